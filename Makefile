@@ -1,0 +1,27 @@
+PYTHON ?= python3
+VENV ?= .venv
+# The release that the tests and benchmarks run on. The package itself accepts a wide range.
+TORCH ?= torch==2.13.0
+
+BIN := $(VENV)/bin
+READY := $(VENV)/.ready
+
+.PHONY: run test lint
+
+run: $(READY)
+	$(BIN)/torchspde estimate --equation trigonometric --tolerance 1e-4
+
+test: $(READY)
+	$(BIN)/python -m pytest
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+$(READY): pyproject.toml Makefile
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet "$(TORCH)"
+	$(BIN)/python -m pip install --quiet --editable ".[dev,netcdf]"
+	touch $@
