@@ -1,0 +1,30 @@
+"""The errors and warnings that callers may want to tell apart. Bad input is a ValueError."""
+
+import os
+import sys
+import warnings
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class DivergenceError(RuntimeError):
+    """A path, or the quantity computed from it, is not finite."""
+
+
+class ReplayError(RuntimeError):
+    """The backward pass cannot reproduce the forward pass, or cannot do what was asked of it."""
+
+
+class TorchSPDEWarning(UserWarning):
+    """A result was computed, but there is a reason to doubt it."""
+
+
+def warn(message: str) -> None:
+    """Issue a `TorchSPDEWarning` that points at the caller's own code."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and (
+        frame.f_code.co_filename.startswith(_PACKAGE)
+        or frame.f_globals.get("__name__", "").startswith("torch.")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, TorchSPDEWarning, stacklevel=level)

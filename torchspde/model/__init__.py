@@ -1,0 +1,1 @@
+"""What is solved: domains, fields, the equation and its ready-made ingredients."""

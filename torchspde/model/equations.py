@@ -1,0 +1,97 @@
+"""The two problems of Chada, Hoel, Jasra and Zouraris.
+
+Both live on the unit circle until T = 1/2 and start from a triangle. Their decay is λ₀ = 1 and
+λ = k²/5 elsewhere, and their noise is q = amplitude·λ^(−2b), of regularity φ = 1/4 + b.
+"""
+
+import math
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from torchspde.model.domain import Periodic
+from torchspde.model.ingredient import Ingredient, names_to_learn
+from torchspde.model.initial import Coefficients
+from torchspde.model.spde import SPDE
+
+__all__ = ["linear", "trigonometric"]
+
+Number = float | Tensor
+
+
+def _decay(k: Tensor) -> Tensor:
+    return torch.where(k == 0, 1.0, k**2 / 5)
+
+
+def _triangle(k: Tensor) -> Tensor:
+    n = torch.round(k / (2 * math.pi))
+    return torch.where(n == 0, 0.5, (n % 2) * -2 / (math.pi * n) ** 2)
+
+
+class DecayPowerNoise(Ingredient):
+    """q = amplitude·λ^(−2b)."""
+
+    def __init__(self, amplitude: Number, b: Number, learn: Iterable[str]) -> None:
+        super().__init__(learn, amplitude=(amplitude, "nonnegative"), b=(b, "kept"))
+
+    def forward(self, k: Tensor) -> Tensor:
+        return self.amplitude * _decay(k) ** (-2 * self.b)
+
+
+class LinearReaction(Ingredient):
+    """f(u) = gain·u."""
+
+    def __init__(self, gain: Number, learn: Iterable[str]) -> None:
+        super().__init__(learn, gain=(gain, "any"))
+
+    def forward(self, u: Tensor) -> Tensor:
+        return self.gain * u
+
+
+class TrigonometricReaction(LinearReaction):
+    """f(u) = gain·(sin 2πu + cos 2πu)."""
+
+    def forward(self, u: Tensor) -> Tensor:
+        angle = 2 * math.pi * u
+        return self.gain * (torch.sin(angle) + torch.cos(angle))
+
+
+def _problem(
+    reaction: type[LinearReaction],
+    b: Number,
+    amplitude: Number,
+    gain: Number,
+    learn: str | Iterable[str],
+) -> SPDE:
+    names = names_to_learn(learn, ("amplitude", "b", "gain"), "This equation")
+    return SPDE(
+        domain=Periodic(1.0),
+        decay=_decay,
+        reaction=reaction(gain, names & {"gain"}),
+        noise=DecayPowerNoise(amplitude, b, names - {"gain"}),
+        initial=Coefficients(_triangle),
+        final_time=0.5,
+    )
+
+
+def linear(
+    b: Number = 0.25,
+    *,
+    amplitude: Number = 0.25,
+    gain: Number = 1.0,
+    learn: str | Iterable[str] = (),
+) -> SPDE:
+    """The problem with f(u) = gain·u. `learn` may name "amplitude", "b" and "gain"."""
+    return _problem(LinearReaction, b, amplitude, gain, learn)
+
+
+def trigonometric(
+    b: Number = 0.25,
+    *,
+    amplitude: Number = 0.25,
+    gain: Number = 2.0,
+    learn: str | Iterable[str] = (),
+) -> SPDE:
+    """The problem with f(u) = gain·(sin 2πu + cos 2πu). `learn` is as for `linear`."""
+    return _problem(TrigonometricReaction, b, amplitude, gain, learn)

@@ -1,0 +1,121 @@
+"""The base of the ready-made modules: numbers that are fixed, learnt, or the user's own tensors."""
+
+from collections.abc import Iterable
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchspde.errors import warn
+
+# "kept" is any real number, which is kept positive if it starts positive.
+Sign = Literal["any", "kept", "nonnegative"]
+
+
+def names_to_learn(learn: str | Iterable[str], known: Iterable[str], owner: str) -> set[str]:
+    """The names in a `learn=` argument, all of which must be known."""
+    names, known = {learn} if isinstance(learn, str) else set(learn), list(known)
+    if unknown := sorted(names.difference(known)):
+        raise ValueError(f"{owner} has no {unknown[0]!r} to learn. Choose from {', '.join(known)}.")
+    return names
+
+
+class Ingredient(nn.Module):
+    """A module whose numbers can each be fixed or learnt, and read back as attributes.
+
+    A fixed number stays exact under any cast. A name in `learn` becomes a parameter, stored as
+    `log_<name>` if it must stay positive. A tensor that requires a gradient is used as it is.
+    """
+
+    def __init__(
+        self, learn: str | Iterable[str], arrays: Iterable[str] = (), **numbers: tuple[Any, Sign]
+    ) -> None:
+        super().__init__()
+        self._names = tuple(numbers)
+        learnt = names_to_learn(learn, numbers, type(self).__name__)
+        for name, (given, sign) in numbers.items():
+            value = self._checked(name, given, sign, name in arrays)
+            if name in learnt:
+                self._learn(name, value, sign)
+            elif isinstance(given, nn.Parameter) or getattr(given, "requires_grad", False):
+                setattr(self, name, given)
+            elif name in arrays:
+                # Integer buffers move between devices, but no cast rounds them.
+                self.register_buffer(f"bits_{name}", value.contiguous().view(torch.int64))
+            else:
+                setattr(self, name, value.item())
+
+    def _checked(self, name: str, given: Any, sign: Sign, array: bool) -> Tensor:
+        where = f"{type(self).__name__}'s {name}"
+        try:
+            value = given.detach() if isinstance(given, Tensor) else torch.tensor(np.array(given))
+        except (TypeError, ValueError):
+            raise ValueError(f"{where} must be numeric, but is {given!r}.") from None
+        if value.is_complex():
+            raise ValueError(f"{where} must be real.")
+        value = value.to(torch.float64, copy=True)
+        if array and (value.ndim == 0 or value.numel() == 0):
+            raise ValueError(f"{where} must be an array with at least one entry.")
+        if not array and value.numel() != 1:
+            raise ValueError(f"{where} must be one number, but has shape {tuple(value.shape)}.")
+        if not value.isfinite().all():
+            raise ValueError(f"{where} must be finite, but holds {value[~value.isfinite()][0]}.")
+        if sign == "nonnegative" and (value < 0).any():
+            raise ValueError(f"{where} must not be negative, but holds {value.min():g}.")
+        return value
+
+    def _learn(self, name: str, value: Tensor, sign: Sign) -> None:
+        dtype = torch.get_default_dtype()
+        if sign == "any" or (sign == "kept" and not (value > 0).all()):
+            self.register_parameter(name, nn.Parameter(value.to(dtype)))
+            return
+        zero = value == 0
+        if zero.any():
+            warn(
+                f"{type(self).__name__}'s {name} is learnt on a logarithmic scale, so where it is "
+                "zero it has no gradient and stays zero. Start from a small positive value."
+            )
+            self.register_buffer(f"zero_{name}", zero)
+        logarithm = value.masked_fill(zero, 1.0).log()
+        self.register_parameter(f"log_{name}", nn.Parameter(logarithm.to(dtype)))
+
+    def __getattr__(self, name: str) -> Any:
+        state = self.__dict__
+        if name in state.get("_names", ()):
+            if (bits := state["_buffers"].get(f"bits_{name}")) is not None:
+                return bits.view(torch.float64)
+            if (logarithm := state["_parameters"].get(f"log_{name}")) is not None:
+                zero = state["_buffers"].get(f"zero_{name}")
+                return logarithm.exp() if zero is None else logarithm.exp().masked_fill(zero, 0.0)
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if f"log_{name}" in self.__dict__.get("_parameters", ()):
+            raise AttributeError(f"{name} is learnt. Set the parameter log_{name} instead.")
+        super().__setattr__(name, value)
+
+    def extra_repr(self) -> str:
+        def show(value: Any) -> str:
+            if isinstance(value, Tensor) and (value.numel() > 1 or value.is_meta):
+                return f"<{value.numel()} values>"
+            return f"{value.item() if isinstance(value, Tensor) else value:g}"
+
+        return ", ".join(f"{name}={show(getattr(self, name))}" for name in self._names)
+
+
+def learnt_values(module: nn.Module) -> dict[str, Tensor]:
+    """Each learnable parameter of a module on its natural scale, differentiably.
+
+    A ready-made module's `noise.log_amplitude` appears as `noise.amplitude`.
+    """
+    values = {}
+    for path, parameter in module.named_parameters():
+        if not parameter.requires_grad:
+            continue
+        prefix, dot, name = path.rpartition(".")
+        owner = module.get_submodule(prefix)
+        if isinstance(owner, Ingredient) and name.removeprefix("log_") in owner._names:
+            name = name.removeprefix("log_")
+        values[prefix + dot + name] = getattr(owner, name)
+    return values

@@ -1,0 +1,122 @@
+"""Ready-made functions of the wavenumber: decay rates and noise spectra."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchspde.model.ingredient import Ingredient
+
+Number = float | Tensor
+Learn = str | Iterable[str]
+
+
+class Diffusion(Ingredient):
+    """The decay of AU = diffusivity·U_xx − velocity·U_x − damping·U."""
+
+    def __init__(
+        self, diffusivity: Number, damping: Number = 0, velocity: Number = 0, *, learn: Learn = ()
+    ) -> None:
+        super().__init__(
+            learn,
+            diffusivity=(diffusivity, "nonnegative"),
+            damping=(damping, "kept"),
+            velocity=(velocity, "any"),
+        )
+
+    def forward(self, k: Tensor) -> Tensor:
+        decay, velocity = self.diffusivity * k**2 + self.damping, self.velocity
+        if isinstance(velocity, Tensor) or velocity:
+            return decay + 1j * (velocity * k)
+        return decay
+
+
+class WhiteNoise(Ingredient):
+    """q = amplitude on every mode: space-time white noise of that variance."""
+
+    def __init__(self, amplitude: Number = 1.0, *, learn: Learn = ()) -> None:
+        super().__init__(learn, amplitude=(amplitude, "nonnegative"))
+
+    def forward(self, k: Tensor) -> Tensor:
+        return self.amplitude * torch.ones_like(k)
+
+
+class PowerLawNoise(Ingredient):
+    """q = amplitude·(|k|/cutoff)^(−exponent), and flat at `amplitude` below the cutoff."""
+
+    def __init__(
+        self,
+        amplitude: Number = 1.0,
+        exponent: Number = 1.0,
+        cutoff: Number = 1.0,
+        *,
+        learn: Learn = (),
+    ) -> None:
+        super().__init__(
+            learn,
+            amplitude=(amplitude, "nonnegative"),
+            exponent=(exponent, "kept"),
+            cutoff=(cutoff, "nonnegative"),
+        )
+        if self.cutoff == 0:
+            raise ValueError("PowerLawNoise's cutoff must be positive, or mode 0 has infinite q.")
+
+    def forward(self, k: Tensor) -> Tensor:
+        return self.amplitude * (k.abs() / self.cutoff).clamp(min=1) ** -self.exponent
+
+
+class MaternNoise(Ingredient):
+    """q = amplitude·(1 + (length·k)²)^(−smoothness − 1/2)."""
+
+    def __init__(
+        self,
+        amplitude: Number = 1.0,
+        length: Number = 1.0,
+        smoothness: Number = 0.5,
+        *,
+        learn: Learn = (),
+    ) -> None:
+        super().__init__(
+            learn,
+            amplitude=(amplitude, "nonnegative"),
+            length=(length, "nonnegative"),
+            smoothness=(smoothness, "kept"),
+        )
+
+    def forward(self, k: Tensor) -> Tensor:
+        return self.amplitude * (1 + (self.length * k) ** 2) ** (-self.smoothness - 0.5)
+
+
+class SquaredExponentialNoise(Ingredient):
+    """q = amplitude·exp(−(length·k)²/2)."""
+
+    def __init__(self, amplitude: Number = 1.0, length: Number = 1.0, *, learn: Learn = ()) -> None:
+        super().__init__(
+            learn, amplitude=(amplitude, "nonnegative"), length=(length, "nonnegative")
+        )
+
+    def forward(self, k: Tensor) -> Tensor:
+        return self.amplitude * torch.exp(-0.5 * (self.length * k) ** 2)
+
+
+class FreeNoise(Ingredient):
+    """One q for each of the modes 0, 1, …, and the noise `tail` (or none) beyond them.
+
+    It goes by position, so call it on a domain's wavenumbers from mode 0 on.
+    """
+
+    def __init__(
+        self, q: Any, tail: Callable[[Tensor], Tensor] | None = None, *, learn: Learn = ()
+    ) -> None:
+        super().__init__(learn, arrays=["q"], q=(q, "nonnegative"))
+        if self.q.ndim != 1:
+            raise ValueError("FreeNoise's q must be one-dimensional: one variance for each mode.")
+        if tail is not None and not callable(tail):
+            raise ValueError("FreeNoise's tail must be a noise, such as WhiteNoise(0.1), or None.")
+        self.tail = tail
+
+    def forward(self, k: Tensor) -> Tensor:
+        q = self.q[: len(k)].to(k)
+        tail = torch.zeros_like(k) if self.tail is None else self.tail(k) * torch.ones_like(k)
+        return torch.cat([q, tail[len(q) :]])

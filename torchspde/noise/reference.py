@@ -1,0 +1,76 @@
+"""The definition of the noise, in pure torch. It runs on any device.
+
+The Philox4x32-10 counter is
+
+    word 0: the sample's low 32 bits
+    word 1: the sample's high 8 bits, then the last axis's signed mode in 24 bits
+    word 2: the draw: step // 2 for a complex mode, and step // 4 for a real one
+    word 3: the signed modes of two more axes, in 16 bits each
+
+Box–Muller turns words (0, 1) and words (2, 3) of the output into a complex normal each. They
+are a complex mode's normals at two consecutive steps, or, as four reals, a real mode's at four.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
+KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
+ROUNDS = 10
+WORD = 0xFFFFFFFF
+
+
+def round_keys(key: tuple[int, int]) -> list[tuple[int, int]]:
+    """The key of each Philox round."""
+    return [
+        ((key[0] + r * KEY_STEPS[0]) & WORD, (key[1] + r * KEY_STEPS[1]) & WORD)
+        for r in range(ROUNDS)
+    ]
+
+
+def philox(counter: Sequence[Tensor], key: tuple[int, int]) -> list[Tensor]:
+    """Philox4x32-10 of four broadcastable int64 tensors that hold 32-bit words."""
+    a, b, c, d = counter
+    for key0, key1 in round_keys(key):
+        # Products wrap around in int64, which leaves all 64 bits right.
+        first, second = a * MULTIPLIERS[0], c * MULTIPLIERS[1]
+        a, b = ((second >> 32) & WORD) ^ b ^ key0, second & WORD
+        c, d = ((first >> 32) & WORD) ^ d ^ key1, first & WORD
+    return [a, b, c, d]
+
+
+def _box_muller(first: Tensor, second: Tensor) -> Tensor:
+    """A complex normal with E|z|² = 1."""
+    uniform = ((first >> 1).double() + 0.5) * 2.0**-31
+    return torch.polar(uniform.log().neg().sqrt(), second.double() * (2 * math.pi * 2.0**-32))
+
+
+def _draws(key: tuple[int, int], samples: Tensor, draws: range, modes: Tensor) -> Tensor:
+    """The complex normals of a range of draws, `[2 * draws, samples, modes]`."""
+    draw = torch.arange(draws.start, draws.stop, device=samples.device)[:, None, None]
+    samples = samples[:, None]
+    counter = (samples & WORD, (samples >> 32) | (modes << 8), draw, torch.zeros_like(draw))
+    a, b, c, d = philox(counter, key)
+    return torch.stack([_box_muller(a, b), _box_muller(c, d)], dim=1).flatten(0, 1)
+
+
+def normals(
+    key: tuple[int, int],
+    samples: range,
+    steps: range,
+    points: int,
+    dtype: torch.dtype,
+    device: torch.device,
+) -> Tensor:
+    """Complex `[steps, samples, points // 2 + 1]`: mode 0 is real, and the last entry is zero."""
+    index = torch.arange(samples.start, samples.stop, device=device)
+    modes = torch.arange(points // 2, device=device)
+    pairs = range(steps.start // 2, (steps.stop + 1) // 2)
+    fours = range(steps.start // 4, (steps.stop + 3) // 4)
+    waves = _draws(key, index, pairs, modes[1:])[steps.start % 2 :][: len(steps)]
+    mean = torch.view_as_real(_draws(key, index, fours, modes[:1])).movedim(-1, 1).flatten(0, 1)
+    mean = (math.sqrt(2) * mean[steps.start % 4 :][: len(steps)]).to(waves.dtype)
+    return torch.cat([mean, waves, torch.zeros_like(mean)], dim=-1).to(dtype.to_complex())

@@ -1,0 +1,60 @@
+"""Seeds and streams, and the Philox key that they hash to. Changing this changes every result."""
+
+import enum
+import hashlib
+import struct
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from torchspde import checks
+
+MAX_SAMPLES = 2**40
+MAX_STEPS = 2**32
+
+
+class Purpose(enum.IntEnum):
+    """Streams of different purposes share no noise, whatever the seed."""
+
+    SIMULATION = 0
+    ESTIMATION = 1
+
+
+@dataclass(frozen=True)
+class Stream:
+    """An independent family of normals, indexed by sample, step and mode.
+
+    Attributes:
+        index: tells levels, or multi-indices, apart.
+        replicate: tells independent repetitions under one seed apart.
+        component: the component of a system.
+        initial: whether the normals are those of a random initial state.
+    """
+
+    seed: int
+    purpose: Purpose = Purpose.SIMULATION
+    index: tuple[int, ...] = ()
+    replicate: int = 0
+    component: int = 0
+    initial: bool = False
+
+    @property
+    def key(self) -> tuple[int, int]:
+        """The two 32-bit words of the Philox key."""
+        fields = (self.seed, self.purpose, self.replicate, self.component, self.initial)
+        message = struct.pack(f"<{len(fields) + len(self.index)}Q", *fields, *self.index)
+        low, high = struct.unpack("<2I", hashlib.blake2b(message, digest_size=8).digest())
+        return low, high
+
+    def for_initial_state(self) -> "Stream":
+        """The stream that draws the initial states of this stream's paths."""
+        return replace(self, initial=True)
+
+
+def resolve_seed(seed: Any) -> int:
+    """The given seed, checked, or one drawn from torch's global generator."""
+    if seed is None:
+        # Below 2⁵³, so that it survives any JSON reader.
+        return int(torch.randint(2**53, (), device="cpu"))
+    return checks.integer("seed", seed, minimum=0, maximum=2**64 - 1)

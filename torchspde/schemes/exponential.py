@@ -1,0 +1,44 @@
+"""The three schemes of Chada, Hoel, Jasra and Zouraris."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchspde.schemes.base import Scheme, phi1
+
+
+class DriftExponentialEuler(Scheme):
+    """Integrates the drift exponentially, but adds a damped increment of the Wiener process."""
+
+    def drift_weight(self, decay: Tensor, dt: float) -> Tensor:
+        return dt * phi1(decay * -dt)
+
+    def noise_weight(self, decay: Tensor, dt: float) -> Tensor:
+        return math.sqrt(dt) * torch.exp(decay * -dt)
+
+
+class ExponentialEuler(Scheme):
+    """Integrates the linear part and the noise exactly. It couples best: use it by default."""
+
+    exact_noise = True
+
+    def drift_weight(self, decay: Tensor, dt: float) -> Tensor:
+        return dt * phi1(decay * -dt)
+
+    def noise_weight(self, decay: Tensor, dt: float) -> Tensor:
+        return (dt * phi1(decay.real * (-2 * dt))).sqrt()
+
+    def coarsening_weights(self, propagator: Tensor) -> tuple[Tensor, Tensor]:
+        scale = (1 + (propagator * propagator.conj()).real).rsqrt()
+        return scale * propagator, scale
+
+
+class Milstein(Scheme):
+    """Takes an Euler step and then damps it. With additive noise there is no correction term."""
+
+    def drift_weight(self, decay: Tensor, dt: float) -> Tensor:
+        return dt * torch.exp(decay * -dt)
+
+    def noise_weight(self, decay: Tensor, dt: float) -> Tensor:
+        return math.sqrt(dt) * torch.exp(decay * -dt)
