@@ -1,0 +1,105 @@
+"""What an engine is asked to do, and the settings that choose and size it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+from torch import Tensor
+
+from torchspde import checks
+from torchspde.model.domain import Periodic
+from torchspde.noise.streams import MAX_STEPS, Stream
+
+DEFAULT_MEMORY_BUDGET = 2**27
+
+
+class Resolution(NamedTuple):
+    """A grid and a number of time steps."""
+
+    points: int
+    steps: int
+
+    @classmethod
+    def checked(cls, given: Any, domain: Periodic) -> "Resolution":
+        """The resolution that a user wrote as a pair."""
+        try:
+            points, steps = given
+        except (TypeError, ValueError):
+            raise ValueError(f"A resolution is a pair (points, steps), not {given!r}.") from None
+        return cls(domain.check_points(points), checks.integer("steps", steps, maximum=MAX_STEPS))
+
+    def check_couples_with(self, coarse: "Resolution") -> None:
+        """Raise unless one noise can drive both this path and the coarser one."""
+        if coarse.points > self.points or self.steps not in (coarse.steps, 2 * coarse.steps):
+            raise ValueError(
+                f"The resolutions {tuple(coarse)} and {tuple(self)} do not nest. The finer one "
+                f"needs at least {coarse.points} points, and {coarse.steps} or "
+                f"{2 * coarse.steps} steps."
+            )
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How paths are computed. No setting changes an answer beyond rounding."""
+
+    engine: str = "auto"
+    chunk_size: int | None = None
+    memory_budget: int = DEFAULT_MEMORY_BUDGET
+    higher_order: bool = False
+
+    def __post_init__(self) -> None:
+        checks.choice("engine", self.engine, ("auto", "torch", "fused"))
+        if self.chunk_size is not None:
+            object.__setattr__(self, "chunk_size", checks.integer("chunk_size", self.chunk_size))
+        budget = checks.integer("memory_budget (in bytes)", self.memory_budget, minimum=2**16)
+        object.__setattr__(self, "memory_budget", budget)
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A stretch of time, for a range of samples, of paths that one noise drives.
+
+    The first path is the finest. `span` counts its steps and starts at a multiple of four.
+    `saves` lists, for each path and in its own steps, the states to return: the last is the end.
+    """
+
+    resolutions: Sequence[Resolution]
+    stream: Stream
+    samples: range
+    span: range
+    saves: Sequence[Sequence[int]]
+
+    @property
+    def strides(self) -> list[int]:
+        """How many steps of the finest path make one step of each path."""
+        return [self.resolutions[0].steps // steps for _, steps in self.resolutions]
+
+
+class Appetite(NamedTuple):
+    """The batch sizes that suit an engine, and what its backward pass stores for each step."""
+
+    least_samples: int
+    best_samples: int
+    tape_per_sample: int
+    tape_fixed: int
+
+
+class Engine(Protocol):
+    """Advances coupled paths. The result is differentiable in the tables and the states."""
+
+    name: str
+
+    @property
+    def learns(self) -> bool:
+        """Whether the reaction uses a learnable tensor. Known once `appetite` has been asked."""
+
+    def appetite(self, resolutions: Sequence[Resolution]) -> Appetite:
+        """What suits the engine at these resolutions."""
+
+    def advance(
+        self, segment: Segment, tables: Sequence[Tensor], states: Sequence[Tensor]
+    ) -> tuple[list[Tensor], bool]:
+        """Each path's saved states, `[samples, saves, entries]`, and whether all are finite."""
+
+    def check_unchanged(self) -> None:
+        """Raise if the engine can tell that the reaction has changed since it was set up."""

@@ -1,0 +1,210 @@
+"""Gradients by replay: finding the tensors that user code uses, and joining them to a result.
+
+The forward pass keeps no graph. It only notes each learnable tensor that is used, registered or
+not. The backward pass runs the same work again, chunk by chunk, on stand-ins for those tensors,
+and hands the stand-ins' summed gradients to autograd as those of a single operation.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchspde.engines.observers import raw
+from torchspde.errors import ReplayError
+from torchspde.model.field import Field
+
+Result = TypeVar("Result", bound=Tensor | Field)
+
+CHANGED = (
+    "The backward pass does not reproduce the forward pass: a number or tensor that the reaction "
+    "or the quantity uses has changed in between. Call backward() before changing it."
+)
+
+
+class Capture:
+    """The learnable tensors of one call, and their gradients so far.
+
+    It is inert if gradients were off when it was made, or if `direct` leaves all to autograd.
+    """
+
+    def __init__(self, direct: bool) -> None:
+        self.active = torch.is_grad_enabled() and not direct
+        self.replaying = False
+        self.tensors: dict[int, Tensor] = {}
+        self._stand_ins: dict[int, Tensor] = {}
+        self._unreplaced: dict[int, Tensor] = {}
+        self._learning: set[Callable[..., Any]] = set()
+        self._sums: dict[int, Tensor] = {}
+
+    def use(self, tensor: Tensor) -> Tensor:
+        """A tensor computed outside the replayed work, as that work should see it."""
+        if not (self.active and tensor.requires_grad):
+            return tensor
+        stand_in = self.stand_in(tensor)
+        return stand_in if self.replaying else stand_in.detach()
+
+    def stand_in(self, tensor: Tensor) -> Tensor:
+        """The leaf that takes a learnable tensor's place."""
+        if id(tensor) not in self._stand_ins:
+            self.tensors[id(tensor)] = tensor
+            self._stand_ins[id(tensor)] = tensor.detach().requires_grad_()
+        return self._stand_ins[id(tensor)]
+
+    def learns(self, fn: Callable[..., Any]) -> bool:
+        """Whether `fn` has been seen to use a learnable tensor."""
+        return fn in self._learning
+
+    def call(self, fn: Callable[[Any], Result], argument: Tensor | Field) -> Result:
+        """Call user code, noting the learnable tensors that it uses."""
+        if not self.active:
+            return fn(argument)
+        if fn in self._learning:
+            with _Substitute(self, raw(argument)):
+                result = fn(argument)
+        else:
+            result = fn(argument)
+        if not raw(result).requires_grad:
+            return result
+        known = {id(leaf) for leaf in self._stand_ins.values()}
+        strays = [leaf for leaf in leaves(raw(result), raw(argument)) if id(leaf) not in known]
+        if strays and fn not in self._learning:
+            self._learning.add(fn)
+            return self.call(fn, argument)
+        # What no substitution can reach, such as a custom Function's input, is used directly.
+        for leaf in strays:
+            self.tensors[id(leaf)] = self._unreplaced[id(leaf)] = leaf
+        return result if self.replaying else result.detach()  # type: ignore[return-value]
+
+    @contextmanager
+    def replay(self) -> Iterator[dict[int, Tensor]]:
+        """Inside, work builds graphs on the stand-ins. Yields the sums, by the tensors' ids."""
+        self._sums = {}
+        with torch.enable_grad(), self.with_graph(True):
+            yield self._sums
+
+    @contextmanager
+    def with_graph(self, wanted: bool) -> Iterator[None]:
+        """Inside, results keep their graph, or are cut from it."""
+        before, self.replaying = self.replaying, wanted
+        try:
+            yield
+        finally:
+            self.replaying = before
+
+    def accumulate(
+        self, outputs: Sequence[Tensor], cotangents: Sequence[Tensor | None], wrt: Sequence[Tensor]
+    ) -> list[Tensor | None]:
+        """Add a graph's share to the learnable tensors' sums. Returns the gradients of `wrt`."""
+        pairs = zip(outputs, cotangents, strict=True)
+        live = [(out, weight) for out, weight in pairs if weight is not None and out.requires_grad]
+        targets = [*self._stand_ins.items(), *self._unreplaced.items()]
+        if not live:
+            return [None] * len(wrt)
+        gradients = torch.autograd.grad(
+            [out for out, _ in live],
+            [*wrt, *(leaf for _, leaf in targets)],
+            [weight.to(out.dtype).expand_as(out) for out, weight in live],
+            retain_graph=bool(self._unreplaced),  # the way to them may cross the user's own graph
+            allow_unused=True,
+        )
+        for (key, _), gradient in zip(targets, gradients[len(wrt) :], strict=True):
+            if gradient is not None:
+                wide = gradient.to(torch.promote_types(gradient.dtype, torch.float64))
+                self._sums[key] = self._sums[key] + wide if key in self._sums else wide
+        return list(gradients[: len(wrt)])
+
+    def attach(
+        self, values: Sequence[Tensor], pull_back: Callable[[Sequence[Tensor]], None]
+    ) -> Sequence[Tensor]:
+        """Make `values` differentiable. `pull_back` replays the work, given their cotangents."""
+        if not (self.active and self.tensors and torch.is_grad_enabled()):
+            return values
+        return _Replayed.apply(self, values, pull_back, *self.tensors.values())
+
+
+class _Replayed(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, capture: Capture, values: Sequence[Tensor], pull_back: Any, *tensors: Tensor
+    ) -> tuple[Tensor, ...]:
+        ctx.capture, ctx.pull_back, ctx.keys = capture, pull_back, list(capture.tensors)
+        ctx.versions = [tensor._version for tensor in tensors]
+        return tuple(value.clone() for value in values)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise ReplayError(
+                "Second derivatives (create_graph=True) are not available from the replayed "
+                "backward pass. Pass higher_order=True, which keeps the whole graph in memory."
+            )
+        capture: Capture = ctx.capture
+        tensors = [capture.tensors[key] for key in ctx.keys]
+        if [tensor._version for tensor in tensors] != ctx.versions:
+            raise ReplayError(CHANGED)
+        known = len(capture.tensors)
+        with capture.replay() as sums:
+            ctx.pull_back(cotangents)
+        if len(capture.tensors) != known:
+            raise ReplayError(CHANGED)
+        gradients = [
+            sums[key].to(tensor.dtype) if key in sums else torch.zeros_like(tensor)
+            for key, tensor in zip(ctx.keys, tensors, strict=True)
+        ]
+        if not all(gradient.is_meta or gradient.isfinite().all() for gradient in gradients):
+            raise ReplayError(
+                "The gradient is not finite, although every path is. The reaction or the quantity "
+                "has no derivative at a value that a path takes (as sqrt has none at 0), or the "
+                "paths are too sensitive for this precision."
+            )
+        return None, None, None, *gradients
+
+
+class _Substitute(TorchFunctionMode):
+    """Swaps each learnable tensor that was made before the call for its stand-in."""
+
+    def __init__(self, capture: Capture, argument: Tensor) -> None:
+        super().__init__()
+        self.capture, self.argument = capture, argument
+        self.start = torch.autograd._get_sequence_nr()
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        swapped = {name: self._swap(value) for name, value in (kwargs or {}).items()}
+        return func(*self._swap(args), **swapped)
+
+    def _swap(self, value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(self._swap(item) for item in value)
+        if not isinstance(value, Tensor) or not value.requires_grad or value is self.argument:
+            return value
+        older = value.grad_fn is None or value.grad_fn._sequence_nr() < self.start
+        return self.capture.stand_in(value) if older or id(value) in self.capture.tensors else value
+
+
+def leaves(result: Tensor, argument: Tensor | None = None) -> Iterator[Tensor]:
+    """The leaves that `result` depends on other than through `argument`."""
+    if result.grad_fn is None and result is not argument:
+        yield result
+    seen: set[Any] = {None, None if argument is None else argument.grad_fn}
+    pending: list[Any] = [result.grad_fn]
+    while pending:
+        node = pending.pop()
+        if node not in seen:
+            seen.add(node)
+            pending.extend(following for following, _ in node.next_functions)
+            if getattr(node, "variable", argument) is not argument:
+                yield node.variable
+
+
+def check_replay(replayed: Tensor, original: Tensor, size: Tensor, dtype: torch.dtype) -> None:
+    """Raise if two results differ by more than the rounding of numbers as large as `size`."""
+    if not replayed.is_meta:
+        difference = (replayed - original).abs().max()
+        if not difference <= 64 * torch.finfo(dtype).eps * size:
+            raise ReplayError(CHANGED)

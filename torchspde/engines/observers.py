@@ -1,0 +1,203 @@
+"""What is kept of a path: its end, some times, or a running reduction."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchspde import checks
+from torchspde.model.field import Field
+
+Observation = Tensor | Field
+Measure = Callable[[Field], Observation]
+
+
+def raw(observation: Observation) -> Tensor:
+    """The tensor behind an observation."""
+    return observation.coefficients if isinstance(observation, Field) else observation
+
+
+def rewrap(like: Observation, tensor: Tensor) -> Observation:
+    """A tensor as the same kind of observation as `like`."""
+    return like.with_coefficients(tensor) if isinstance(like, Field) else tensor
+
+
+class Observer(nn.Module):
+    """Turns the states of a path into one observation, a piece of time at a time.
+
+    Methods get `measure`, which is `fn` with its result checked and its gradients watched.
+    """
+
+    def __init__(self, fn: Measure | None) -> None:
+        super().__init__()
+        if isinstance(fn, Observer) or (fn is not None and not callable(fn)):
+            raise ValueError(f"A quantity must be a function of a Field, but is {fn!r}.")
+        self.fn = fn
+
+    def wanted(self, steps: int, final_time: float) -> Sequence[int]:
+        """The steps whose states are needed, in order. Step 0 is the initial state."""
+        raise NotImplementedError
+
+    def example(self, states: Field) -> Field:
+        """What `fn` would be given for paths that stay at `states`."""
+        return states
+
+    def piece(
+        self, states: Field, at: Sequence[int], steps: int, final_time: float, measure: Measure
+    ) -> Observation:
+        """What is kept of the states, `[batch, len(at)]`, after the steps `at`."""
+        raise NotImplementedError
+
+    def join(self, pieces: Sequence[Tensor]) -> Tensor:
+        """One piece from consecutive ones."""
+        raise NotImplementedError
+
+    def finish(self, whole: Observation, measure: Measure) -> Observation:
+        """The observation, from the piece that covers the whole path."""
+        return whole
+
+
+class Snapshots(Observer):
+    """`fn` of the final state, or of the states at `times`."""
+
+    def __init__(self, fn: Measure | None = None, times: Any = None) -> None:
+        super().__init__(fn)
+        self.times = None if times is None else _checked_times(times)
+
+    def wanted(self, steps: int, final_time: float) -> Sequence[int]:
+        if self.times is None:
+            return [steps]
+        wanted = [_step_at(time, steps, final_time) for time in self.times]
+        if len(set(wanted)) < len(wanted):
+            raise ValueError(f"Two of the times fall on the same one of {steps} steps. Drop one.")
+        return wanted
+
+    def example(self, states: Field) -> Field:
+        if self.times is None:
+            return states
+        return self._timed(states, states.coefficients[:, None].repeat(1, len(self.times), 1))
+
+    def piece(
+        self, states: Field, at: Sequence[int], steps: int, final_time: float, measure: Measure
+    ) -> Observation:
+        return states
+
+    def join(self, pieces: Sequence[Tensor]) -> Tensor:
+        return torch.cat(list(pieces), dim=1)
+
+    def finish(self, whole: Observation, measure: Measure) -> Observation:
+        assert isinstance(whole, Field)
+        return measure(self._timed(whole, whole.coefficients))
+
+    def _timed(self, like: Field, coefficients: Tensor) -> Field:
+        if self.times is None:
+            return Field(coefficients.squeeze(1), like.domain)
+        kind = coefficients.dtype.to_real()
+        times = torch.tensor(self.times, dtype=kind, device=coefficients.device)
+        return Field(coefficients, like.domain, times)
+
+
+def _checked_times(times: Any) -> tuple[float, ...]:
+    try:
+        values = tuple(checks.finite("Each time", time) for time in times)
+    except TypeError:
+        raise ValueError(f"times must be a list of numbers, such as [{times!r}].") from None
+    if not values or list(values) != sorted(set(values)):
+        raise ValueError(f"times must be increasing, and not empty, but is {list(values)}.")
+    return values
+
+
+def _step_at(time: float, steps: int, final_time: float) -> int:
+    position = time / final_time * steps
+    nearest = round(position)
+    slack = min(0.1, 1e-9 + 1e-6 * abs(position))  # a time may have passed through float32
+    if not -slack <= position <= steps + slack:
+        raise ValueError(f"The time {time:g} is outside the run, which lasts to {final_time:g}.")
+    if abs(position - nearest) > slack:
+        before, after = (final_time * f(position) / steps for f in (math.floor, math.ceil))
+        raise ValueError(
+            f"The time {time:.9g} falls between two of {steps} steps. The nearest valid times are "
+            f"{before:.9g} and {after:.9g}: use one of them, or another number of steps."
+        )
+    return nearest
+
+
+def _at_each_step(states: Field, measure: Measure) -> tuple[Observation, Tensor]:
+    """The measure of every state, and its tensor as `[batch, steps, ...]`."""
+    measured = measure(states.with_coefficients(states.coefficients.flatten(0, 1)))
+    return measured, raw(measured).unflatten(0, states.shape)
+
+
+class TimeAverage(Observer):
+    """The average of `fn(U(t))` over start ≤ t ≤ T, by the trapezoidal rule on a level's steps.
+
+    `fn` takes a `Field` of one time and returns a real `[batch, ...]` tensor or a `Field`.
+    """
+
+    def __init__(self, fn: Measure | None = None, start: float = 0) -> None:
+        super().__init__(fn)
+        self.start = checks.finite("start", start)
+
+    def wanted(self, steps: int, final_time: float) -> Sequence[int]:
+        if not 0 <= self.start < final_time:
+            raise ValueError(
+                f"TimeAverage's start is {self.start:g}, but must be at least 0 and less than "
+                f"the final time {final_time:g}."
+            )
+        return range(math.floor(self.start / final_time * steps), steps + 1)
+
+    def piece(
+        self, states: Field, at: Sequence[int], steps: int, final_time: float, measure: Measure
+    ) -> Observation:
+        measured, values = _at_each_step(states, measure)
+        start = self.start / final_time * steps
+        nodes = torch.arange(at[0], at[-1] + 1, dtype=torch.float64, device=values.device)
+        weights = (_hat_area(steps - nodes) - _hat_area(start - nodes)) / (steps - start)
+        # Summed in double precision, since there may be very many steps.
+        terms = values.movedim(1, -1).to(torch.promote_types(values.dtype, torch.float64))
+        return rewrap(measured, terms @ weights.to(terms.dtype))
+
+    def join(self, pieces: Sequence[Tensor]) -> Tensor:
+        return torch.stack(list(pieces)).sum(0)
+
+
+def _hat_area(upto: Tensor) -> Tensor:
+    """The integral of max(0, 1 − |s|) from 0 to `upto`."""
+    s = upto.clamp(-1, 1)
+    return s - s * s.abs() / 2
+
+
+class RunningMax(Observer):
+    """The largest `fn(U(t))` over a level's steps, the initial state included, entry by entry.
+
+    A maximum over discrete times converges slowly, typically like √h.
+    """
+
+    def __init__(self, fn: Measure) -> None:
+        super().__init__(fn)
+
+    def wanted(self, steps: int, final_time: float) -> Sequence[int]:
+        return range(steps + 1)
+
+    def piece(
+        self, states: Field, at: Sequence[int], steps: int, final_time: float, measure: Measure
+    ) -> Observation:
+        measured, values = _at_each_step(states, measure)
+        if isinstance(measured, Field):
+            raise ValueError("RunningMax needs a tensor, such as u.max() or u.values(16).")
+        # max, not amax: the first of tied maxima takes the gradient, however time is cut up.
+        return values.max(1).values
+
+    def join(self, pieces: Sequence[Tensor]) -> Tensor:
+        return torch.stack(list(pieces)).max(0).values
+
+
+def as_observer(quantity: Any, times: Any) -> Observer:
+    """The observer for a user's `quantity` and `times`."""
+    if not isinstance(quantity, Observer):
+        return Snapshots(quantity, times)
+    if times is not None:
+        raise ValueError(f"{type(quantity).__name__} watches the whole path, so leave out times.")
+    return quantity

@@ -1,0 +1,212 @@
+"""Coupled paths as a function of their sample numbers, forward and in reverse."""
+
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchspde.engines.base import Resolution, Segment
+from torchspde.engines.budget import layout
+from torchspde.engines.observers import Observation, raw, rewrap
+from torchspde.engines.solver import Solver
+from torchspde.errors import DivergenceError
+from torchspde.model.field import Field
+from torchspde.noise.generate import normals
+from torchspde.noise.streams import Stream
+
+_LOOSE_PIECES = 64  # pieces are joined once there are this many
+_SEARCH_STEPS = 256
+
+# For each path, what the observer has kept so far.
+Pieces = list[list[Observation]]
+
+
+class Paths:
+    """The paths that one stream drives at a few resolutions, the finest first.
+
+    Attributes:
+        work: grid points times steps, over the paths of one sample.
+        label: what errors call these paths.
+    """
+
+    def __init__(
+        self, solver: Solver, resolutions: Sequence[Resolution], stream: Stream, label: str
+    ) -> None:
+        self.solver, self.resolutions, self.stream, self.label = solver, resolutions, stream, label
+        self.work = sum(points * steps for points, steps in resolutions)
+        spde, finest = solver.spde, resolutions[0]
+        self._strides = [finest.steps // steps for _, steps in resolutions]
+        self._wanted = [solver.observer.wanted(steps, spde.final_time) for _, steps in resolutions]
+        self._tables = list(map(solver.tables, resolutions, self._strides))
+        self._start = solver.start(finest.points)
+        for tensor in (*self._tables, *self._start):
+            solver.capture.use(tensor)
+        appetite = solver.engine.appetite(resolutions)
+        #: Whether anything learnable acts on the paths, and not just on the quantity.
+        self.taped = solver.capture.active and (
+            solver.engine.learns or any(t.requires_grad for t in (*self._tables, *self._start))
+        )
+        state = sum((points + 2) * spde.dtype.itemsize for points, _ in resolutions)
+        kept = 2 * state + sum(solver.measure_bytes(points) for points, _ in resolutions)
+        self._layout = layout(
+            finest, appetite, solver.settings, state, kept, len(self._wanted[0]), self.taped
+        )
+
+    def chunks(self, samples: range) -> Iterator[range]:
+        """The pieces in which a range of samples should be run."""
+        size = self._layout.chunk
+        return (samples[start : start + size] for start in range(0, len(samples), size))
+
+    def observe(self, samples: range) -> list[Observation]:
+        """Each path's observation, for a chunk of samples."""
+        with _full_precision(self.solver):
+            states = self._initial(samples)
+            pieces = self._first_pieces(states)
+            for span in self._spans():
+                states, new = self._advance(samples, span, states)
+                pieces = [old + more for old, more in zip(pieces, new, strict=True)]
+                if len(pieces[0]) >= _LOOSE_PIECES:
+                    pieces = [[self._join(path)] if path else [] for path in pieces]
+            return self._finish(pieces)
+
+    def pull_back(self, samples: range, cotangents: Sequence[Tensor]) -> list[Observation]:
+        """Run a chunk again, inside `Capture.replay`, and add its share to the gradients.
+
+        A first sweep keeps the states between segments. Then each segment, from the last, is run
+        with a graph and differentiated. Returns the observations.
+        """
+        with _full_precision(self.solver):
+            capture, spans = self.solver.capture, list(self._spans())
+            with capture.with_graph(False):
+                starts = [self._initial(samples)]
+                earlier = [self._first_pieces(starts[0])]
+                for span in spans[:-1]:
+                    states, pieces = self._advance(samples, span, starts[-1])
+                    starts.append([state.clone() for state in states])
+                    earlier.append(pieces)
+            loose = [[[_leaf(p) for p in path] for path in pieces] for pieces in earlier]
+            inputs = [state.detach().requires_grad_(self.taped) for state in starts.pop()]
+            ends, last = self._advance(samples, spans[-1], inputs)
+            observed = self._finish([sum(path, []) for path in zip(*loose, last, strict=True)])  # noqa: RUF017
+            held = [_tensors(pieces) for pieces in loose]
+            wrt = [*(inputs if self.taped else []), *(t for group in held for t in group)]
+            found = capture.accumulate([raw(o) for o in observed], cotangents, wrt)
+            of_states = found[: len(inputs)] if self.taped else [None] * len(inputs)
+            of_pieces = found[len(inputs) if self.taped else 0 :]
+            for span in reversed(spans[:-1]):
+                inputs = [state.detach().requires_grad_(self.taped) for state in starts.pop()]
+                ends, pieces = self._advance(samples, span, inputs)
+                weights = [of_pieces.pop() for _ in held.pop()][::-1]
+                found = capture.accumulate(
+                    [*ends, *_tensors(pieces)], [*of_states, *weights], inputs if self.taped else []
+                )
+                of_states = found or of_states
+            initial = self._initial(samples)
+            outputs = [*initial, *_tensors(self._first_pieces(initial))]
+            capture.accumulate(outputs, [*of_states, *of_pieces], [])
+            return [o.detach() for o in observed]
+
+    def _spans(self) -> Iterator[range]:
+        steps, length = self.resolutions[0].steps, self._layout.segment
+        return (range(start, min(start + length, steps)) for start in range(0, steps, length))
+
+    def _initial(self, samples: range) -> list[Tensor]:
+        spde, points = self.solver.spde, self.resolutions[0].points
+        state, *spread = map(self.solver.capture.use, self._start)
+        if spread:
+            stream = self.stream.for_initial_state()
+            z = normals(stream, samples, range(1), points, spde.dtype, spde.device)
+            state = state + spread[0] * z[0]
+        states = [
+            state if n == points else spde.domain.resize(state, n) for n, _ in self.resolutions
+        ]
+        return [state.expand(len(samples), -1) for state in states]
+
+    def _first_pieces(self, states: Sequence[Tensor]) -> Pieces:
+        return [
+            [self._piece(path, state[:, None], [0])] if self._wanted[path][0] == 0 else []
+            for path, state in enumerate(states)
+        ]
+
+    def _piece(self, path: int, states: Tensor, at: Sequence[int]) -> Observation:
+        solver, steps = self.solver, self.resolutions[path].steps
+        field = Field(states, solver.spde.domain)
+        return solver.observer.piece(field, at, steps, solver.spde.final_time, solver.measure)
+
+    def _advance(
+        self, samples: range, span: range, states: Sequence[Tensor]
+    ) -> tuple[list[Tensor], Pieces]:
+        """The states at the end of a segment, and what the observer keeps of it."""
+        ats, saves = [], []
+        for wanted, stride in zip(self._wanted, self._strides, strict=True):
+            first, end = span.start // stride, span.stop // stride
+            at = wanted[bisect_right(wanted, first) : bisect_right(wanted, end)]
+            ats.append(at)
+            saves.append(at if at and at[-1] == end else [*at, end])
+        segment = Segment(self.resolutions, self.stream, samples, span, saves)
+        tables = [self.solver.capture.use(table) for table in self._tables]
+        saved, finite = self.solver.engine.advance(segment, tables, states)
+        if not finite:
+            raise self._divergence(segment, tables, states, saved)
+        pieces = [
+            [self._piece(path, kept if len(at) == kept.shape[1] else kept[:, :-1], at)]
+            if at
+            else []
+            for path, (kept, at) in enumerate(zip(saved, ats, strict=True))
+        ]
+        return [kept[:, -1] for kept in saved], pieces
+
+    def _join(self, pieces: Sequence[Observation]) -> Observation:
+        if len(pieces) == 1:
+            return pieces[0]
+        return rewrap(pieces[0], self.solver.observer.join([raw(piece) for piece in pieces]))
+
+    def _finish(self, pieces: Pieces) -> list[Observation]:
+        solver = self.solver
+        return [solver.observer.finish(self._join(path), solver.measure) for path in pieces]
+
+    @torch.no_grad()
+    def _divergence(
+        self,
+        segment: Segment,
+        tables: Sequence[Tensor],
+        states: Sequence[Tensor],
+        saved: Sequence[Tensor],
+    ) -> DivergenceError:
+        """Run the first failing sample again, keeping every state, to name the step."""
+        broken = torch.stack([~kept[:, -1].isfinite().all(-1) for kept in saved], dim=1)
+        row, path = broken.nonzero()[0].tolist()
+        states = [state[row : row + 1] for state in states]
+        step = segment.saves[path][-1]
+        for start in segment.span[::_SEARCH_STEPS]:
+            span = range(start, min(start + _SEARCH_STEPS, segment.span.stop))
+            saves = [range(start // s + 1, span.stop // s + 1) for s in self._strides]
+            one = replace(segment, samples=segment.samples[row : row + 1], span=span, saves=saves)
+            history, _ = self.solver.engine.advance(one, tables, states)
+            bad = ~history[path][0].isfinite().all(-1)
+            if bad.any():
+                step = saves[path][int(bad.nonzero()[0])]
+                break
+            states = [kept[:, -1] for kept in history]
+        points, steps = self.resolutions[path]
+        return DivergenceError(
+            f"{self.label} ({points} points, {steps} steps) diverged: sample "
+            f"{segment.samples[row]} is not finite after step {step}. Start from more steps, and "
+            "check that the reaction is defined for every value and does not blow up by itself."
+        )
+
+
+def _full_precision(solver: Solver) -> torch.autocast:
+    """Autocast would round the solver's own products to half precision."""
+    kind = solver.spde.device.type
+    return torch.autocast("cpu" if kind == "meta" else kind, enabled=False)
+
+
+def _leaf(piece: Observation) -> Observation:
+    return rewrap(piece, raw(piece).detach().requires_grad_())
+
+
+def _tensors(pieces: Pieces) -> list[Tensor]:
+    return [raw(piece) for path in pieces for piece in path]

@@ -1,0 +1,50 @@
+"""Trying user code on a few made-up samples, to fail early and to learn its memory use."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchspde.engines.observers import Observation, raw, rewrap
+
+SAMPLES = 3  # odd, so that the batch axis is never mistaken for a grid
+
+
+class _CountBytes(TorchFunctionMode):
+    total = 0
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, Tensor) and result.ndim and result._base is None:
+            self.total += result.numel() * result.element_size()
+        return result
+
+
+def made_up(shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """`SAMPLES` irregular rows of numbers between 0.1 and 0.9, in the dtype of `like`."""
+    count = SAMPLES * torch.Size(shape).numel()
+    index = torch.arange(1, count + 1, dtype=torch.float64, device=like.device)
+    return (0.5 + 0.4 * torch.sin(index * index)).reshape(SAMPLES, *shape).to(like.dtype)
+
+
+def probe(name: str, fn: Callable[[Any], Observation], example: Observation) -> int:
+    """Check that `fn` treats samples apart. Returns the bytes that it allocates for each."""
+    with _CountBytes() as counter:
+        together = raw(fn(rewrap(example, raw(example).clone())))
+    alone = raw(fn(rewrap(example, raw(example)[1:2].clone())))
+    if together.is_meta:
+        return counter.total // SAMPLES
+    size = float(together.detach().abs().nan_to_num(0, 0, 0).max())
+    if alone.shape[1:] != together.shape[1:] or not torch.allclose(
+        together[1:2], alone, rtol=0, atol=1e-3 * size + 1e-6, equal_nan=True
+    ):
+        raise ValueError(
+            f"The {name} gives a sample another value in a batch than alone, so it mixes samples "
+            "or is random. Reduce over the last axis only, as in .mean(-1), and put modules with "
+            "dropout or batch normalisation in .eval() mode."
+        )
+    return counter.total // SAMPLES

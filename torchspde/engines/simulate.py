@@ -1,0 +1,115 @@
+"""Sample paths, alone or in coupled pairs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchspde import checks
+from torchspde.engines.base import DEFAULT_MEMORY_BUDGET, Resolution, Settings
+from torchspde.engines.capture import check_replay
+from torchspde.engines.observers import Snapshots, raw
+from torchspde.engines.paths import Paths
+from torchspde.engines.solver import Solver
+from torchspde.model.field import Field
+from torchspde.noise.streams import MAX_SAMPLES, Stream, resolve_seed
+from torchspde.schemes.base import Scheme, check_scheme
+
+
+def simulate(
+    scheme: Scheme,
+    points: int,
+    steps: int,
+    samples: int = 1,
+    seed: int | None = None,
+    times: Any = None,
+    *,
+    engine: str = "auto",
+    chunk_size: int | None = None,
+    memory_budget: int = DEFAULT_MEMORY_BUDGET,
+    higher_order: bool = False,
+) -> Field:
+    """Independent paths at the final time, `[samples]`, or at `times`, `[samples, times]`.
+
+    A sample depends on the seed and on its own number alone, and its low modes take the same
+    noise on every grid. The result is differentiable.
+
+    Args:
+        seed: None draws one from torch's global generator.
+        times: increasing times, each of which falls on a step.
+        engine: "fused", "torch", or "auto" for the fused engine wherever it can serve.
+        chunk_size: how many samples run at once; by default what suits the engine.
+        memory_budget: the working memory, in bytes, that the backward pass may take.
+        higher_order: keep the whole autograd graph, which gives second derivatives.
+    """
+    settings = Settings(engine, chunk_size, memory_budget, higher_order)
+    return _simulate(scheme, [(points, steps)], samples, seed, times, settings)[0]
+
+
+def simulate_pair(
+    scheme: Scheme,
+    fine: tuple[int, int],
+    coarse: tuple[int, int],
+    samples: int = 1,
+    seed: int | None = None,
+    times: Any = None,
+    *,
+    engine: str = "auto",
+    chunk_size: int | None = None,
+    memory_budget: int = DEFAULT_MEMORY_BUDGET,
+    higher_order: bool = False,
+) -> tuple[Field, Field]:
+    """Fine and coarse paths that one noise drives; the fine ones are those of `simulate`.
+
+    `fine` and `coarse` are (points, steps). The coarse paths have no more points, and the same
+    number of steps or half of it. The other arguments are those of `simulate`.
+    """
+    settings = Settings(engine, chunk_size, memory_budget, higher_order)
+    first, second = _simulate(scheme, [fine, coarse], samples, seed, times, settings)
+    return first, second
+
+
+def _simulate(
+    scheme: Scheme, pairs: Sequence[Any], samples: int, seed: Any, times: Any, settings: Settings
+) -> list[Field]:
+    spde = check_scheme(scheme).spde
+    resolutions = [Resolution.checked(pair, spde.domain) for pair in pairs]
+    resolutions[0].check_couples_with(resolutions[-1])
+    everything = range(checks.integer("samples", samples, maximum=MAX_SAMPLES))
+    seed = resolve_seed(seed)
+    solver = Solver(scheme, Snapshots(times=times), settings)
+    paths = Paths(solver, resolutions, Stream(seed), "The path")
+    results: list[Tensor] = []
+    for chunk in paths.chunks(everything):
+        observed = paths.observe(chunk)
+        results = results or [_allocate(len(everything), raw(part)) for part in observed]
+        for result, part in zip(results, observed, strict=True):
+            result[chunk.start : chunk.stop] = raw(part)
+
+    def pull_back(cotangents: Sequence[Tensor]) -> None:
+        for chunk in paths.chunks(everything):
+            rows = slice(chunk.start, chunk.stop)
+            replayed = paths.pull_back(chunk, [weights[rows] for weights in cotangents])
+            for again, result in zip(replayed, results, strict=True):
+                check_replay(raw(again), result[rows], result[rows].abs().max(), spde.dtype)
+
+    fields = []
+    for like, result in zip(observed, solver.attach(results, pull_back), strict=True):
+        assert isinstance(like, Field)
+        field = like.with_coefficients(result)
+        field.engine, field.engine_reason = solver.engine.name, solver.engine_reason
+        field.seed = seed
+        fields.append(field)
+    return fields
+
+
+def _allocate(samples: int, like: Tensor) -> Tensor:
+    try:
+        return torch.empty((samples, *like.shape[1:]), dtype=like.dtype, device=like.device)
+    except RuntimeError as error:
+        size = samples * like[0].numel() * like.element_size() / 2**30
+        raise MemoryError(
+            f"{samples} samples need {size:.3g} GiB, which is not available. Ask for fewer "
+            "samples or times; MLMC takes expectations without storing any path."
+        ) from error

@@ -1,0 +1,1 @@
+"""Hierarchies, plans, running moments, estimators and diagnostics."""

@@ -1,0 +1,80 @@
+"""Running moments of a real vector, in float64, that merge exactly."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+#: A level's pivot is the mean of this many of its first samples.
+PIVOT_SAMPLES = 32
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Sums of the powers of d = y − pivot, over samples y.
+
+    The pivot lies near the mean, so no digits are lost to a large common offset, and it is fixed,
+    so sums over any split of the samples simply add. Sizes are Euclidean.
+
+    Attributes:
+        first, second: Σ d and Σ d², entry by entry.
+        third: Σ ‖d‖²·d.
+        fourth: Σ ‖d‖⁴.
+    """
+
+    count: int
+    pivot: Tensor
+    first: Tensor
+    second: Tensor
+    third: Tensor
+    fourth: Tensor
+
+    @classmethod
+    def of(cls, rows: Tensor, pivot: Tensor | None = None) -> "Moments":
+        """The moments of `rows`, `[samples, entries]`; by default about their own pivot."""
+        pivot = rows[:PIVOT_SAMPLES].double().mean(0) if pivot is None else pivot
+        d = rows.double() - pivot
+        squares = d * d
+        sizes = squares.sum(1)
+        return cls(len(rows), pivot, d.sum(0), squares.sum(0), sizes @ d, sizes @ sizes)
+
+    def __add__(self, other: "Moments") -> "Moments":
+        if other.pivot is not self.pivot and not torch.equal(other.pivot, self.pivot):
+            raise ValueError("Only moments about the same pivot can be merged.")
+        return replace(
+            self,
+            count=self.count + other.count,
+            first=self.first + other.first,
+            second=self.second + other.second,
+            third=self.third + other.third,
+            fourth=self.fourth + other.fourth,
+        )
+
+    @property
+    def mean(self) -> Tensor:
+        """The sample mean."""
+        return self.pivot + self.first / self.count
+
+    @property
+    def variances(self) -> Tensor:
+        """The unbiased variance of each entry; NaN for one sample."""
+        return (self.second - self.first**2 / self.count).clamp(min=0) / (self.count - 1)
+
+    @property
+    def variance(self) -> float:
+        """The unbiased estimate of E‖y − E y‖²; NaN for one sample."""
+        return self.variances.sum().item() if self.count > 1 else math.nan
+
+    @property
+    def kurtosis(self) -> float:
+        """E‖y − E y‖⁴ over the squared variance; NaN if the samples do not vary.
+
+        It is exact for scalars. For vectors, moving the centre from the pivot to the mean ignores
+        the covariances between entries, in a term of relative size 1/`PIVOT_SAMPLES`.
+        """
+        shift, second = self.first / self.count, self.second / self.count
+        offset, spread = shift @ shift, second.sum()
+        fourth = (self.fourth - 4 * (self.third @ shift)) / self.count
+        fourth = fourth + 4 * (second @ shift**2) + 2 * offset * spread - 3 * offset**2
+        return (fourth / (spread - offset) ** 2).item() if self.variance > 0 else math.nan
