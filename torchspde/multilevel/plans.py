@@ -1,0 +1,169 @@
+"""Hierarchies of resolutions, frozen plans, and the model of what a sample costs."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+from torchspde import checks
+from torchspde.engines.base import Resolution
+from torchspde.model.domain import Periodic
+from torchspde.noise.streams import MAX_SAMPLES, MAX_STEPS
+from torchspde.schemes.base import Scheme, check_scheme
+
+_CIRCLE = Periodic()  # every length has the same grids
+
+
+class Index(NamedTuple):
+    """Names one term of the telescoping sum: P(fine) − P(coarse), or P(fine) alone."""
+
+    fine: Resolution
+    coarse: Resolution | None = None
+
+    @property
+    def work(self) -> int:
+        """Grid points times steps, over the paths of one sample."""
+        return sum(path.points * path.steps for path in self if path is not None)
+
+    @property
+    def cost(self) -> float:
+        """About the nanoseconds of one sample on the fused engine.
+
+        Samples are shared out by this and never by the clock, so a seed fixes the result.
+        """
+        paths = [path for path in self if path is not None]
+        return sum(n * (j * (0.6 + 0.15 * math.log2(n)) + 3) for n, j in paths)
+
+
+def indices(levels: Sequence[Resolution]) -> list[Index]:
+    """The terms whose means add up to the expectation on the last level."""
+    return [Index(*pair) for pair in zip(levels, [None, *levels], strict=False)]
+
+
+def checked_levels(given: Any) -> list[Resolution]:
+    """A user's list of (points, steps), if each level can be coupled with the one before."""
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise ValueError(
+            f"levels must be a list of (points, steps), such as [(4, 4), (8, 8)], not {given!r}."
+        )
+    levels = [Resolution.checked(level, _CIRCLE) for level in given]
+    if not levels:
+        raise ValueError("levels is empty. Give at least one (points, steps).")
+    for coarse, fine in pairwise(levels):
+        fine.check_couples_with(coarse)
+        if fine == coarse:
+            raise ValueError(f"The level {tuple(fine)} is listed twice. Each must be finer.")
+    return levels
+
+
+def checked_samples(given: Any) -> list[int]:
+    """A user's sample counts, one for each level."""
+    if isinstance(given, str) or not isinstance(given, Iterable) or getattr(given, "ndim", 1) != 1:
+        raise ValueError(
+            f"samples must be a list with a count for each level, such as [1000], not {given!r}."
+        )
+    counts = [checks.integer("Each count in samples", n, maximum=MAX_SAMPLES) for n in given]
+    if not counts:
+        raise ValueError("samples is empty. Give a count for each level, such as [1000, 100].")
+    return counts
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """Levels without end: level ℓ has steps·2^ℓ steps and 2⌈(points/2)·2^(growth·ℓ)⌉ points.
+
+    `hierarchy[ℓ]` is one level, and `hierarchy.first(n)` a list of n.
+    """
+
+    points: int = 4
+    steps: int = 4
+    growth: float = 1.0
+
+    def __post_init__(self) -> None:
+        points, steps = Resolution.checked((self.points, self.steps), _CIRCLE)
+        growth = checks.finite("growth", self.growth)
+        if not 0 <= growth <= 4:
+            raise ValueError(f"growth must be between 0 and 4, but is {growth:g}. 1 doubles.")
+        for name, value in (("points", points), ("steps", steps), ("growth", growth)):
+            object.__setattr__(self, name, value)
+
+    def __getitem__(self, level: int) -> Resolution:
+        level = checks.integer("The level", level, minimum=0, maximum=MAX_STEPS.bit_length())
+        # The margin keeps a power that is whole, but for rounding, from being rounded up.
+        half = math.ceil(self.points / 2 * 2 ** (self.growth * level) * (1 - 1e-12))
+        return Resolution.checked((2 * half, self.steps << level), _CIRCLE)
+
+    __iter__ = None  # it has no end
+
+    def first(self, count: int) -> list[Resolution]:
+        """The coarsest `count` levels."""
+        return [self[level] for level in range(count)]
+
+
+@dataclass(frozen=True, init=False)
+class Plan:
+    """Levels and their sample counts, fixed in advance. `mlmc(plan=plan)` runs it.
+
+    Attributes:
+        levels: a list of (points, steps).
+        samples: a count for each level.
+        cost: Σ M_ℓ C_ℓ. In an a-priori plan C_ℓ is the paper's; by default it is a sample's work.
+    """
+
+    levels: list[Resolution]
+    samples: list[int]
+    cost: float
+
+    def __init__(self, levels: Any, samples: Any, cost: float | None = None) -> None:
+        object.__setattr__(self, "levels", checked_levels(levels))
+        object.__setattr__(self, "samples", checked_samples(samples))
+        if len(self.levels) != len(self.samples):
+            raise ValueError(
+                f"A plan needs one count for each level, but has {len(self.samples)} counts "
+                f"for {len(self.levels)} levels."
+            )
+        cost = self.work if cost is None else checks.positive("cost", cost)
+        object.__setattr__(self, "cost", cost)
+
+    @property
+    def work(self) -> int:
+        """Grid points times steps, over every path of the plan."""
+        terms = zip(indices(self.levels), self.samples, strict=True)
+        return sum(index.work * count for index, count in terms)
+
+
+def a_priori_plan(scheme: Scheme, tolerance: float, regularity: float) -> Plan:
+    """The plan of Chada, Hoel, Jasra and Zouraris (section 4.2), which needs no pilot.
+
+    Its constants suit their two problems. Elsewhere its error falls in proportion to `tolerance`
+    but need not be below it: prefer `mlmc(tolerance=...)`.
+
+    Args:
+        regularity: the solution's φ, which is 1/4 + b for the ready-made equations.
+    """
+    tolerance = checks.positive("tolerance", tolerance)
+    regularity = checks.positive("regularity", regularity)
+    if not 1 / 8 <= regularity <= 1:
+        raise ValueError(f"regularity must be between 1/8 and 1, but is {regularity:g}.")
+    halvings = -math.log2(tolerance)
+    if check_scheme(scheme).exact_noise:
+        growth, beta, last = 1 / (2 * regularity), 2.0, math.ceil(halvings)
+    else:
+        growth, beta, last = 0.5, 2 * regularity, math.ceil(halvings / regularity) - 2
+    levels = range(max(last, 0) + 1)
+    try:
+        resolutions = Hierarchy(4, 4, growth).first(len(levels))
+        costs = [(level + 1) * 2 ** ((1 + growth) * level) for level in levels]
+        terms = [(2 ** (-beta * level), cost) for level, cost in enumerate(costs)]
+        total = sum(math.sqrt(variance * cost) for variance, cost in terms)
+        samples = [
+            (5 if level else 20) * math.ceil(2 * tolerance**-2 * math.sqrt(variance / cost) * total)
+            for level, (variance, cost) in enumerate(terms)
+        ]
+        return Plan(resolutions, samples, sum(m * c for m, c in zip(samples, costs, strict=True)))
+    except ValueError as error:
+        raise ValueError(
+            f"The plan for tolerance {tolerance:g} is too large to run. {error} "
+            "Ask for a larger tolerance."
+        ) from None
