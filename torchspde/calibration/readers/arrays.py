@@ -1,0 +1,79 @@
+"""NumPy's .npy and .npz files."""
+
+import zipfile
+import zlib
+from pathlib import Path
+from tokenize import TokenError
+from typing import IO, Any
+
+from numpy.lib import format as npy
+
+from torchspde.calibration.readers.table import Table, check_size, listing, make_table, role
+
+
+def read_npy(path: Path, *, missing: Any = None) -> Table:
+    """One array, with space as its last axis."""
+    with path.open("rb") as stream:
+        return make_table(_load(stream), missing=missing)
+
+
+def read_npz(
+    path: Path, *, variable: str | None = None, missing: Any = None, time_unit: str | None = None
+) -> Table:
+    """An array of values, and perhaps arrays named like "x" and "times"."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+            if not names:
+                raise ValueError(
+                    "This archive holds no NumPy arrays. Save a spreadsheet as CSV, unpack a "
+                    "zipped file, and save a tensor with numpy.save."
+                )
+            variable = _values_name(names, variable)
+            others = [name for name in names if name != variable]
+            wanted = [variable, _named(others, "position"), _named(others, "time")]
+            values, x, times = (name and _member(archive, name) for name in wanted)
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+        raise ValueError(f"The archive is damaged or encrypted ({error}). Save it again.") from None
+    return make_table(values, x, times, missing, time_unit)
+
+
+def _values_name(names: list[str], variable: str | None) -> str:
+    if variable in names:
+        return str(variable)
+    candidates = [name for name in names if role(name) not in ("time", "position")] or names
+    if variable is None and (len(candidates) == 1 or "values" in names):
+        return "values" if "values" in names else candidates[0]
+    raise ValueError(f"Pass variable= to say which array holds the values: {listing(names)}.")
+
+
+def _named(names: list[str], wanted: str) -> str | None:
+    found = [name for name in names if role(name) == wanted]
+    if len(found) > 1:
+        raise ValueError(f"Each of {listing(found)} may hold the {wanted}s. Save only one of them.")
+    return found[0] if found else None
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> Any:
+    with archive.open(f"{name}.npy") as stream:
+        return _load(stream)
+
+
+def _load(stream: IO[bytes]) -> Any:
+    """The array in a stream. Its header is checked first, so a small file cannot fill memory."""
+    try:
+        first = npy.read_magic(stream) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
+            stream
+        )
+    except (ValueError, TokenError):
+        raise ValueError("The array's header is damaged. Save the file again.") from None
+    if dtype.kind not in "biufMm":
+        reason = "Python objects, which are never unpickled" if dtype.hasobject else dtype
+        raise ValueError(f"The array holds {reason}. Save real numbers, with NaN for gaps.")
+    check_size(shape)
+    stream.seek(0)
+    try:
+        return npy.read_array(stream, allow_pickle=False)
+    except ValueError:
+        raise ValueError("The array is cut short. Save or copy the file again.") from None

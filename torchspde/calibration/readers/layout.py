@@ -1,0 +1,150 @@
+"""Finding the table in a text file: its header and its body, among titles and notes."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from torchspde.calibration.readers.cells import Kind, kind, number
+from torchspde.calibration.readers.table import role
+from torchspde.calibration.readers.text import Row
+from torchspde.errors import warn
+
+_DATA = (Kind.NUMBER, Kind.DATE, Kind.GAP)
+_LABEL = re.compile(
+    r"(?:(?P<name>[^\W\d_]+)[ _]?(?P<equals>=)? ?)?(?P<number>[-+−]?[\d.,]+)(?P<unit>\D*)"
+)
+
+
+def find_table(
+    rows: list[Row], header: str | None, gaps: frozenset[str]
+) -> tuple[list[str] | None, list[Row]]:
+    """The header's cells, if there is one, and the rows of data, all of one length."""
+
+    def kinds(row: Row) -> list[Kind]:
+        return [kind(cell, gaps) for cell in row.cells]
+
+    def wordy(row: Row) -> bool:
+        return not any(found in _DATA for found in kinds(row))
+
+    start = next((i for i, r in enumerate(rows) if not r.comment and _is_data(kinds(r))), None)
+    if start is None:
+        raise ValueError(
+            "Found no row of numbers. If there are some, pass separator= to say what parts them."
+        )
+    above, body = rows[:start], [row for row in rows[start:] if not row.comment]
+    while wordy(body[-1]) and _filled(body[-1].cells) <= max(1, len(body[0].cells) // 2):
+        body.pop()  # a note below the table
+    width = Counter(len(row.cells) for row in body[:1000]).most_common(1)[0][0]
+    names = None
+    if header != "none":
+        names = _header_above(above, max(_filled(row.cells) for row in body[:1000]), width)
+        if len(body) > 1 and (
+            _labels_columns(body[0].cells, kinds(body[0]), kinds(body[-1]))
+            or (header is not None and names is None)
+        ):
+            names = body.pop(0).cells
+            while len(body) > 1 and wordy(body[0]):
+                body.pop(0)  # a row of units
+    if names is not None:
+        body = [row for row in body if row.cells != names or Kind.WORD not in kinds(row)]
+    return _rectangle(names, body)
+
+
+def _filled(cells: Sequence[str]) -> int:
+    return sum(map(bool, cells))
+
+
+def _is_data(kinds: list[Kind]) -> bool:
+    """Whether a row belongs to the table, unlike "Depth, 5" or "Exported, 2024-01-01"."""
+    data = sum(found in _DATA for found in kinds)
+    return data > kinds.count(Kind.WORD) or kinds[0] in (Kind.NUMBER, Kind.DATE)
+
+
+def _header_above(above: list[Row], filled: int, width: int) -> list[str] | None:
+    """The row of names, which a row of units may follow."""
+    full: list[list[str]] = []
+    for row in reversed(above):
+        # Words in a comment, or parted by blanks, may be a sentence of any length.
+        if _filled(row.cells) < max(filled - 1, min(filled, 2)) or _filled(row.cells) > width:
+            break
+        full.append(row.cells)
+    return next((cells for cells in full if any(map(role, cells))), full[-1] if full else None)
+
+
+def _labels_columns(cells: list[str], kinds: list[Kind], last: list[Kind]) -> bool:
+    """Whether a row of mostly numbers shows that it is a header, by a name or an empty corner."""
+    if any(role(cell) for cell in cells) or (kinds[0] is Kind.WORD and last[0] is not Kind.WORD):
+        return True
+    return kinds[0] is Kind.EMPTY and (last[0] is Kind.DATE or is_count(cells[1:], 0))
+
+
+def is_count(cells: Sequence[str], first: int) -> bool:
+    """Whether the cells number the rows or columns."""
+    return all(cell == str(index) for index, cell in enumerate(cells, first))
+
+
+def _rectangle(names: list[str] | None, body: list[Row]) -> tuple[list[str] | None, list[Row]]:
+    """Check that the rows are equally long, and drop the margins that hold nothing at all."""
+    if not body:
+        raise ValueError("There is a header, but no row of data.")
+    short = names is not None and len(names) + 1 == len(body[0].cells) and body[0].cells[-1]
+    if names is not None and short and is_count([row.cells[0] for row in body], 1):
+        names = ["", *names]  # R names no column for its row numbers
+    rows = [row.cells for row in body] + ([] if names is None else [names])
+    used = [j for j in range(max(map(len, rows))) if any(j < len(c) and c[j] for c in rows)]
+    width = used[-1] + 1
+    if names is not None and len(names) < width:
+        row = next(row for row in body if any(row.cells[len(names) :]))
+        raise ValueError(
+            f"Line {row.line} has {len(row.cells)} cells, but the header has {len(names)}. Check "
+            "the line, or pass separator=, or skip_rows= if the header is a title."
+        )
+    for row in body:
+        if len(row.cells) < width:
+            raise ValueError(
+                f"Line {row.line} has {len(row.cells)} cells, but the table has {width} columns. "
+                "Write NA for a gap, or pass skip_rows= if the line is above the table."
+            )
+    if names is None:
+        if used[0] > 0 or len(body[0].cells) > width:
+            warn("Empty columns at the table's edge were left out. If they are gaps, write NA.")
+        used = list(range(used[0], width))
+    if len(used) == max(map(len, rows)):
+        return names, body
+    body = [Row(row.line, [row.cells[j] for j in used]) for row in body]
+    return None if names is None else [names[j] for j in used], body
+
+
+def positions(names: Sequence[str], decimal: str) -> list[float] | None:
+    """The positions that labels such as "0.25", "x=0.25" or "0.25 m" give, if all of them do."""
+    plain = [_either(name, decimal) for name in names]
+    if None not in plain:
+        return [found for found in plain if found is not None]
+    labels = [label for name in names if (label := _LABEL.fullmatch(name))]
+    if len(labels) < len(names) or len({(m["name"], m["unit"]) for m in labels}) > 1:
+        return None
+    digits = [label["number"] for label in labels]
+    if labels[0]["name"] and not labels[0]["equals"]:
+        ordered = sorted(digits, key=lambda text: (len(text), text))
+        ordered = [text.lstrip("0") or "0" for text in ordered]
+        if role(labels[0]["name"]) != "position" or is_count(ordered, 0) or is_count(ordered, 1):
+            return None
+    found = [_either(text, decimal) for text in digits]
+    return None if None in found else [x for x in found if x is not None]
+
+
+def _either(label: str, decimal: str) -> float | None:
+    """A label's number. Labels are text to a spreadsheet, so they may keep a decimal point."""
+    found = number(label, ".") if "," not in label else None
+    return number(label, decimal) if found is None else found
+
+
+def looks_like_axis(numbers: Sequence[float | None], least: int) -> bool:
+    """Whether at least `least` numbers rise throughout, or fall in equal steps."""
+    if len(numbers) < least:
+        return False
+    with np.errstate(invalid="ignore"):
+        steps = np.diff(np.array(numbers, dtype=np.float64))
+        return bool((steps > 0).all() or (steps[0] < 0 and np.allclose(steps, steps[0], 1e-2, 0)))
