@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -36,7 +36,7 @@ def looks_like_date(cell: str) -> bool:
     return _DATE.fullmatch(cell) is not None
 
 
-def parse_dates(cells: Sequence[str], lines: Sequence[int], layout: str | None) -> list[datetime]:
+def parse_dates(cells: Sequence[str], lines: Sequence[int], layout: str | None) -> NDArray[Any]:
     """The dates of a column, which must have one reading that fits all of its cells."""
     readers: list[Callable[[str], datetime]]
     if layout is not None:
@@ -72,7 +72,8 @@ def parse_dates(cells: Sequence[str], lines: Sequence[int], layout: str | None) 
             )
     if len({date.tzinfo is None for date in readings[0]}) > 1:
         raise ValueError("Only some of the dates have a time zone. Give it for all or for none.")
-    return [d.astimezone(UTC).replace(tzinfo=None) if d.tzinfo else d for d in readings[0]]
+    local = np.array([date.replace(tzinfo=None) for date in readings[0]], "datetime64[us]")
+    return local - np.array([date.utcoffset() or 0 for date in readings[0]], "timedelta64[us]")
 
 
 def _clock_layout(clock: str) -> str:

@@ -100,7 +100,9 @@ def _selected(array: Any, dimension: str, wanted: Any) -> Any:
     if isinstance(wanted, numbers.Real) and labels.dtype.kind in "iuf":
         nearest = int(np.abs(labels - float(wanted)).argmin())
         if not np.isclose(labels[nearest], float(wanted), rtol=1e-6, atol=1e-12):
-            raise ValueError(f"There is no {dimension} {wanted}. The nearest is {labels[nearest]}.")
+            raise ValueError(
+                f"There is no {dimension} {wanted}. The nearest is {labels[nearest]!s}."
+            )
         return array.isel({dimension: nearest})
     try:
         if not isinstance(ends, list | tuple):

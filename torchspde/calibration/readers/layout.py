@@ -41,8 +41,7 @@ def find_table(
     if header != "none":
         names = _header_above(above, max(_filled(row.cells) for row in body[:1000]), width)
         if len(body) > 1 and (
-            _labels_columns(body[0].cells, kinds(body[0]), kinds(body[-1]))
-            or (header is not None and names is None)
+            _starts_with_header(body, gaps) or (header is not None and names is None)
         ):
             names = body.pop(0).cells
             while len(body) > 1 and wordy(body[0]):
@@ -66,18 +65,23 @@ def _header_above(above: list[Row], filled: int, width: int) -> list[str] | None
     """The row of names, which a row of units may follow."""
     full: list[list[str]] = []
     for row in reversed(above):
-        # Words in a comment, or parted by blanks, may be a sentence of any length.
+        # A header may lack its corner. What is shorter still, or longer, is a title.
         if _filled(row.cells) < max(filled - 1, min(filled, 2)) or _filled(row.cells) > width:
             break
         full.append(row.cells)
     return next((cells for cells in full if any(map(role, cells))), full[-1] if full else None)
 
 
-def _labels_columns(cells: list[str], kinds: list[Kind], last: list[Kind]) -> bool:
+def _starts_with_header(body: list[Row], gaps: frozenset[str]) -> bool:
     """Whether a row of mostly numbers shows that it is a header, by a name or an empty corner."""
-    if any(role(cell) for cell in cells) or (kinds[0] is Kind.WORD and last[0] is not Kind.WORD):
+    cells = body[0].cells
+    corner, below = kind(cells[0], gaps), kind(body[-1].cells[0], gaps)
+    if any(role(cell) for cell in cells):
         return True
-    return kinds[0] is Kind.EMPTY and (last[0] is Kind.DATE or is_count(cells[1:], 0))
+    if corner is Kind.WORD and below is not Kind.WORD:  # or else a slip in a row of data
+        return looks_like_axis([_either(cell, ",") for cell in cells[1:] if cell], 2)
+    indexed = len(body) > 2 and is_count([row.cells[0] for row in body[1:]], 0)
+    return corner is Kind.EMPTY and (below is Kind.DATE or indexed or is_count(cells[1:], 0))
 
 
 def is_count(cells: Sequence[str], first: int) -> bool:
@@ -93,7 +97,7 @@ def _rectangle(names: list[str] | None, body: list[Row]) -> tuple[list[str] | No
     if names is not None and short and is_count([row.cells[0] for row in body], 1):
         names = ["", *names]  # R names no column for its row numbers
     rows = [row.cells for row in body] + ([] if names is None else [names])
-    used = [j for j in range(max(map(len, rows))) if any(j < len(c) and c[j] for c in rows)]
+    used = sorted({j for cells in rows for j, cell in enumerate(cells) if cell})
     width = used[-1] + 1
     if names is not None and len(names) < width:
         row = next(row for row in body if any(row.cells[len(names) :]))

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from torchspde.calibration.readers.table import (
     make_table,
     role,
 )
+from torchspde.errors import warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +65,14 @@ class Spelling:
             raise ValueError(
                 f"Line {self.lines[row]}, {column}: {cell[:40]!r} is not a number. {remedy}"
             )
-        return np.array(values, dtype=np.float64)
+        numbers = np.array(values, dtype=np.float64)
+        if np.isinf(numbers).any():
+            row = int(np.isinf(numbers).argmax())
+            raise ValueError(
+                f"Line {self.lines[row]}, {column}: the value is infinite. "
+                f"Pass missing={column.cells[row][:40]!r} if it marks a gap."
+            )
+        return numbers
 
     def times(self, column: Column) -> Any:
         for line, cell in zip(self.lines, column.cells, strict=True):
@@ -86,7 +95,7 @@ class Spelling:
                     "Remove the line if it holds no data, or pass date_format= for dates."
                 )
             return np.array(values)
-        return np.array(parse_dates(column.cells, self.lines, self.date_format), "datetime64[us]")
+        return parse_dates(column.cells, self.lines, self.date_format)
 
 
 _COMPACT_DATE = re.compile(r"(18|19|20)\d\d(0[1-9]|1[0-2])([0-3]\d(\d\d){0,3})?")
@@ -125,6 +134,9 @@ def read_csv(
     ]
     ignored = [_find(columns, key, "ignore") for key in as_list(ignore)]
     kept = [column for column in columns if column not in ignored]
+    for column in [c for c in kept if _holds_remarks(c, gaps) and not date_format]:
+        warn(f"The {column} holds words but no number, so it was left out.")
+        kept.remove(column)
     decimal = decimal or cells.decimal_mark(
         (pair for column in kept for pair in zip(lines, column.cells, strict=True)), separator
     )
@@ -135,6 +147,7 @@ def read_csv(
     if not rest:
         raise ValueError("No column is left for the values. Check separator= and ignore=.")
     times = None if time is None else spelling.times(time)
+    x: Floats | None
     if place := next((column for column in rest if role(column.name) == "position"), None):
         rest.remove(place)
         if variable is not None:
@@ -158,12 +171,25 @@ def _find(columns: list[Column], key: Any, option: str) -> Column:
     return found[0]
 
 
+def _holds_remarks(column: Column, gaps: frozenset[str]) -> bool:
+    """Whether a column holds notes on the rows. In the first one, words may name a row of sums."""
+    if column.number == 1 or not column.name or role(column.name) or re.search(r"\d", column.name):
+        return False
+    kinds = (cells.kind(cell, gaps) for cell in column.cells if cell)
+    return any(column.cells) and all(found is cells.Kind.WORD for found in kinds)
+
+
 def _refuse_possible_header(body: list[text.Row], spelling: Spelling) -> None:
     first = [cells.value(cell, spelling.decimal, spelling.gaps) for cell in body[0].cells]
     if len(body) == 1 or first[0] is None:
         return
     corner = np.isnan(first[0]) or first[0] == 0
-    if layout.looks_like_axis(first, 3) or layout.looks_like_axis(first[1:], 3 if corner else 6):
+    below = [cells.value(row.cells[0], spelling.decimal, spelling.gaps) for row in body[1:]]
+    if (
+        layout.looks_like_axis(first, 3)
+        or layout.looks_like_axis(first[1:], 3 if corner else 6)
+        or (np.isnan(first[0]) and layout.looks_like_axis(below, 3))
+    ):
         raise ValueError(
             f"Line {body[0].line} ({listing(body[0].cells)}) may be a header or data. Pass "
             "header='positions', header='names' if it only numbers the columns, or header='none'."
@@ -216,12 +242,13 @@ def _may_be_labels(columns: list[Column], spelling: Spelling, timed: bool) -> bo
             not timed and cells.number(second.name, spelling.decimal) is not None
         ):
             return True
-    return layout.looks_like_axis(spelling.values(first), 3)
+    # A time repeats in a file with one value in each row.
+    return layout.looks_like_axis([value for value, _ in groupby(spelling.values(first))], 3)
 
 
 def _header_positions(
     columns: list[Column], header: str | None, names: list[str] | None, decimal: str
-) -> list[float] | None:
+) -> Floats | None:
     if names is None or header == "names":
         return None
     labels = [column.name or "" for column in columns]
@@ -236,7 +263,7 @@ def _header_positions(
             f"The header gives no position for {column}. Pass ignore={column.key} to leave it "
             "out, or header='names' if the columns are the points of a grid."
         )
-    return x
+    return None if x is None else np.array(x)
 
 
 def _by_position(

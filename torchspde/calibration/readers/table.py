@@ -47,7 +47,10 @@ def role(name: object) -> str | None:
 
     A unit may follow, as in "Time (s)" or "time_days".
     """
-    words = re.sub(r"[(\[].*", "", str(name).lower()).replace("_", " ").split()
+    bare = re.sub(r"[(\[].*", "", str(name)).strip()
+    if bare == "T":  # as likely a temperature
+        return None
+    words = bare.lower().replace("_", " ").split()
     if len(words) > 1 and words[0] in ("time", "date") and not words[-1][-1].isdigit():
         return "time"
     return _ROLE_OF.get(" ".join(words))
@@ -114,7 +117,7 @@ def _coordinate(name: str, given: Any, values: Floats, axis: int) -> Floats:
         )
     if not np.isfinite(coordinate).all():
         entry = np.flatnonzero(~np.isfinite(coordinate))[0] + 1
-        raise ValueError(f"Entry {entry} of the {name} is missing. Only values may have gaps.")
+        raise ValueError(f"Entry {entry} of the {name} is not finite. Only values may have gaps.")
     return coordinate
 
 
@@ -152,7 +155,8 @@ def _refuse_fill_value(values: Floats) -> None:
     for extreme in (float(values.min()), float(values.max())):
         if abs(extreme) >= 1e20 or np.isclose(extreme, _FILL_VALUES, rtol=1e-6).any():
             rest = values[values != extreme]
-            if rest.size and np.abs(rest - extreme).min() > np.ptp(rest):
+            spread = np.ptp(np.percentile(rest, [10, 90])) if rest.size else np.inf
+            if np.abs(rest - extreme).min(initial=np.inf) > 2 * spread:
                 raise ValueError(
                     f"The value {extreme:g} lies far from all others. If it marks gaps, pass "
                     f"missing={extreme!r}; if it was measured, pass missing=[]."

@@ -1,0 +1,186 @@
+"""NumPy and NetCDF files, and DataArrays."""
+
+import io
+import sys
+import zipfile
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from torchspde.calibration.readers import read_table, table, table_from_dataarray
+
+VALUES = np.array([[0.5, -1.25, 3, 2], [0.75, np.nan, 3.5, -0.125], [0.25, 1.5, -2.5, 4]])
+X = np.array([0.0, 90, 180, 270])
+DATES = np.array(["2020-01-01", "2020-02-01", "2020-03-01"], dtype="datetime64[ns]")
+
+
+@pytest.mark.parametrize("dtype", ["<f8", ">f4", "f2"])
+def test_an_npy_file_of_any_float_type_gives_float64(tmp_path, dtype):
+    np.save(tmp_path / "u.npy", np.asfortranarray(VALUES.astype(dtype)))
+    found = read_table(tmp_path / "u.npy")
+    assert_array_equal(found.values, VALUES, strict=True)
+    assert (found.x, found.times, found.time_unit) == (None, None, None)
+
+
+def test_an_npz_file_gives_sorted_positions_and_times(tmp_path):
+    np.savez_compressed(tmp_path / "u.npz", u=VALUES[::-1, ::-1], lon=X[::-1], t=DATES[::-1])
+    found = read_table(tmp_path / "u.npz")
+    assert_array_equal(found.values, VALUES)
+    assert_array_equal(found.x, X)
+    assert (found.times.tolist(), found.time_unit) == ([0, 31, 60], "days")
+
+
+def test_a_repeated_end_point_stays_last(tmp_path):
+    np.savez(tmp_path / "u.npz", u=VALUES, x=[0, 120, 240, 0])
+    assert_array_equal(read_table(tmp_path / "u.npz").values, VALUES)
+
+
+def test_one_of_several_arrays_must_be_chosen(tmp_path):
+    np.savez(tmp_path / "u.npz", u=VALUES, v=2 * VALUES)
+    for variable in (None, "w"):
+        with pytest.raises(ValueError, match=r"variable=.*'u', 'v'"):
+            read_table(tmp_path / "u.npz", variable)
+    assert_array_equal(read_table(tmp_path / "u.npz", "v").values, 2 * VALUES)
+
+
+def test_a_fill_value_is_found_after_rounding_to_float32(tmp_path):
+    np.save(tmp_path / "u.npy", np.nan_to_num(VALUES, nan=-999.9).astype("f4"))
+    with pytest.raises(ValueError, match=r"missing=-999\.9"):
+        read_table(tmp_path / "u.npy")
+    assert_array_equal(read_table(tmp_path / "u.npy", missing=-999.9).values, VALUES)
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [
+        ({"u": np.array([{"a": 1}])}, "never unpickled"),
+        ({"u": VALUES + 1j}, "complex128"),
+        ({"u": np.float64(1)}, "an axis of positions"),
+        ({"u": VALUES * np.nan}, "Every value is a gap"),
+        ({"u": np.array([1, -np.inf])}, r"index \[1\] is infinite"),
+        ({"u": VALUES.T, "x": X}, "Space must be the last axis"),
+        ({"u": VALUES, "t": [0, np.nan, 1]}, "Entry 2 of the times"),
+        ({}, "no NumPy arrays"),
+    ],
+)
+def test_arrays_that_are_no_field_are_named(tmp_path, arrays, message):
+    np.savez(tmp_path / "u.npz", **arrays)
+    with pytest.raises(ValueError, match=message):
+        read_table(tmp_path / "u.npz")
+
+
+def test_the_size_limit_is_checked_before_anything_is_unpacked(tmp_path):
+    header = io.BytesIO()
+    description = {"descr": "<f8", "fortran_order": False, "shape": (2**20, 2**20)}
+    np.lib.format.write_array_header_1_0(header, description)
+    (tmp_path / "u.npy").write_bytes(header.getvalue())
+    with zipfile.ZipFile(tmp_path / "u.npz", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("u.npy", header.getvalue())
+    for name in ("u.npy", "u.npz"):
+        with pytest.raises(ValueError, match="limit is 134,217,728"):
+            read_table(tmp_path / name)
+
+
+@pytest.mark.parametrize(("save", "name"), [(np.save, "u.npy"), (np.savez, "u.npz")])
+@pytest.mark.parametrize("length", [3, 20, -9])
+def test_a_file_that_was_cut_short_is_named(tmp_path, save, name, length):
+    path = tmp_path / name
+    save(path, VALUES)
+    path.write_bytes(path.read_bytes()[:length])
+    with pytest.raises(ValueError, match=f"{name}: .* again"):
+        read_table(path)
+
+
+def test_a_missing_file_and_a_folder_are_named(tmp_path):
+    with pytest.raises(ValueError, match=r"nothing.csv: Cannot read the file"):
+        read_table(tmp_path / "nothing.csv")
+    with pytest.raises(ValueError, match="not a regular file"):
+        read_table(tmp_path)
+
+
+@pytest.fixture
+def globe():
+    xarray = pytest.importorskip("xarray")
+    values = np.stack([VALUES + 1, VALUES, VALUES - 1], axis=1)
+    latitudes = np.array([-54.1, -56.1, -58.1], dtype="f4")
+    return xarray.DataArray(values, {"time": DATES, "lat": latitudes, "lon": X}, name="sst")
+
+
+@pytest.fixture
+def netcdf(globe, tmp_path):
+    pytest.importorskip("netCDF4")
+    packing = {"dtype": "i2", "scale_factor": 0.125, "_FillValue": -32768, "zlib": True}
+    globe.to_netcdf(tmp_path / "sst.nc", encoding={"sst": packing})
+    return tmp_path / "sst.nc"
+
+
+def test_one_latitude_of_a_packed_netcdf_file_is_read(netcdf):
+    found = read_table(netcdf, select={"lat": -56.1}, time_unit="months")
+    assert_array_equal(found.values, VALUES)
+    assert_array_equal(found.x, X)
+    assert (found.times.tolist(), found.time_unit) == ([0, 1, 2], "months")
+
+
+def test_the_size_limit_applies_to_the_selected_part(netcdf, monkeypatch):
+    monkeypatch.setattr(table, "MAX_VALUES", 12)
+    assert read_table(netcdf, select={"lat": -56.1}).values.shape == (3, 4)
+    with pytest.raises(ValueError, match=r"36 values.*select="):
+        read_table(netcdf, space="lon")
+
+
+def test_a_damaged_netcdf_file_is_named(netcdf):
+    netcdf.write_bytes(netcdf.read_bytes()[:500])
+    with pytest.raises(ValueError, match=r"sst.nc: Cannot read"):
+        read_table(netcdf)
+
+
+def test_netcdf_without_the_extra_says_how_to_install_it(netcdf, monkeypatch):
+    monkeypatch.setitem(sys.modules, "xarray", None)
+    with pytest.raises(ValueError, match=r"torchspde\[netcdf\]"):
+        read_table(netcdf)
+
+
+@pytest.mark.parametrize(
+    ("attributes", "times", "unit"),
+    [
+        ({"units": "days since 2000-01-01", "calendar": "360_day"}, [0, 30, 60], "days"),
+        ({"units": "months since 2000-01-01"}, [30, 60, 90], None),
+    ],
+)
+def test_times_of_climate_models_are_read(globe, netcdf, attributes, times, unit):
+    globe.assign_coords(time=("time", [30, 60, 90], attributes)).to_netcdf(netcdf)
+    found = read_table(netcdf, "sst", select={"lat": -56.1})
+    assert (found.times.tolist(), found.time_unit) == (times, unit)
+
+
+def test_dimensions_may_come_in_any_order(globe):
+    found = table_from_dataarray(globe.rename(lat="member").transpose("lon", "time", "member"))
+    assert_array_equal(found.values, [VALUES + 1, VALUES, VALUES - 1])
+    assert_array_equal(found.values, table_from_dataarray(globe, space="lon").values)
+
+
+def test_a_range_includes_both_ends_whichever_way_the_coordinate_runs(globe):
+    select = {"lat": [-57, -55], "time": ["2020-02", "2020-03"], "lon": [90, 180]}
+    assert_array_equal(table_from_dataarray(globe, select=select).values, VALUES[1:, 1:3])
+
+
+def test_sensors_take_their_positions_from_a_coordinate_named_x(globe):
+    sensors = globe.isel(lat=1).rename(lon="sensor").assign_coords(x=("sensor", [1, 2, 4, 8]))
+    assert table_from_dataarray(sensors).x.tolist() == [1, 2, 4, 8]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, r"select=\{'lat': -56.1\}"),
+        ({"select": {"lat": -56}}, "nearest is -56.1"),
+        ({"select": {"latitude": -56}}, "the dimensions are 'time', 'lat', 'lon'"),
+        ({"select": {"time": "2021"}}, "selects no time"),
+        ({"select": "lat=-56"}, "select maps dimensions"),
+        ({"space": "lon", "time_unit": "years"}, "share a calendar year"),
+    ],
+)
+def test_a_selection_that_is_needed_or_wrong_is_named(globe, options, message):
+    with pytest.raises(ValueError, match=message):
+        table_from_dataarray(globe, **options)
