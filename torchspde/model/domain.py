@@ -94,3 +94,10 @@ class Periodic:
         weight = self.multiplicity(entries, x)[:, None] * self.length**-0.5
         basis = (weight * torch.exp(1j * phase)).to(coefficients.dtype)
         return (coefficients @ basis).real.reshape(coefficients.shape[:-1] + x.shape)
+
+
+def check_domain(domain: object) -> Periodic:
+    """The domain, or an error for the usual slip of passing its length."""
+    if not isinstance(domain, Periodic):
+        raise ValueError(f"domain must be a domain such as Periodic(1.0), not {domain!r}.")
+    return domain

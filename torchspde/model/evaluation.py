@@ -7,14 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchspde import checks
 from torchspde.model.ingredient import Ingredient
 
 
 class Constant(Ingredient):
     """A number where a function of k or x is expected."""
 
-    def __init__(self, value: Any) -> None:
-        super().__init__((), value=(value, "any"))
+    def __init__(self, value: Any, learn: bool = False) -> None:
+        super().__init__(["value"] if learn else [], value=(value, "any"))
 
     def forward(self, argument: Tensor) -> Tensor:
         return self.value * torch.ones_like(argument)
@@ -26,16 +27,24 @@ def as_function(name: str, given: Any) -> Callable[..., Any]:
         raise ValueError(f"{name} is the class {given.__name__}. Pass {given.__name__}(...).")
     if callable(given):
         return given
-    if isinstance(given, numbers.Real) or (isinstance(given, Tensor) and given.numel() == 1):
+    if isinstance(given, numbers.Real) or getattr(given, "shape", None) in ((), (1,)):
+        checks.finite(name, given.detach() if isinstance(given, Tensor) else given)
         return Constant(given)
-    raise ValueError(f"{name} must be a function, a module or a number, but is {given!r}.")
+    raise ValueError(f"{name} must be a function, a module or a real number, but is {given!r}.")
 
 
 def evaluate(
     name: str, fn: Callable[..., Any], argument: Tensor, symbol: str, allow_complex: bool = False
 ) -> Tensor:
     """`fn(argument)` in double precision, with one finite value for each entry of the argument."""
-    result = fn(argument.clone())  # the function may work in place
+    try:
+        result = fn(argument.clone())  # the function may work in place
+    except (TypeError, ValueError, RuntimeError) as error:
+        error.add_note(
+            f"{name} is called with one tensor of many {symbol}, so it must use torch functions, "
+            "and torch.where in place of if."
+        )
+        raise
     if isinstance(result, numbers.Number):
         kind = torch.float64 if isinstance(result, numbers.Real) else torch.complex128
         result = torch.tensor(result, dtype=kind, device=argument.device)

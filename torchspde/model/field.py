@@ -6,11 +6,12 @@ import numbers
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchspde import checks
-from torchspde.model.domain import Periodic
+from torchspde.model.domain import Periodic, check_domain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +41,7 @@ class Field:
     seed: int | None = None
     __array_ufunc__ = None  # makes NumPy scalars defer to the reflected operators
 
-    def __init__(self, coefficients: Tensor, domain: Periodic, times: Tensor | None = None) -> None:
+    def __init__(self, coefficients: Tensor, domain: Periodic, times: Any = None) -> None:
         if not (isinstance(coefficients, Tensor) and coefficients.is_complex()):
             raise ValueError(
                 "A Field holds a complex tensor of coefficients. "
@@ -48,24 +49,27 @@ class Field:
             )
         if coefficients.ndim == 0 or coefficients.shape[-1] < 2:
             raise ValueError("A Field's last axis needs points // 2 + 1 entries, so at least 2.")
-        if times is not None and coefficients.shape[-2:-1] != times.shape:
+        if times is not None:
+            kind = coefficients.dtype.to_real()
+            times = torch.as_tensor(times, dtype=kind, device=coefficients.device)
+        if times is not None and (times.ndim != 1 or coefficients.shape[-2:-1] != times.shape):
             raise ValueError(
                 f"{tuple(times.shape)} times do not fit coefficients of shape "
                 f"{tuple(coefficients.shape)}. The time axis is the last but one."
             )
         self.coefficients = coefficients
-        self.domain = domain
-        self.times = times
+        self.domain = check_domain(domain)
+        self.times: Tensor | None = times
 
     @classmethod
-    def from_values(cls, values: Any, domain: Periodic, times: Tensor | None = None) -> Field:
+    def from_values(cls, values: Any, domain: Periodic, times: Any = None) -> Field:
         """The field with these values, `[..., points]`, less the grid's sawtooth mode."""
-        values = torch.as_tensor(values)
+        values = torch.as_tensor(values.copy() if isinstance(values, np.ndarray) else values)
         if values.is_complex() or values.ndim == 0:
             raise ValueError("Values must be real, with the grid as their last axis.")
-        if not values.is_floating_point():
+        if values.dtype not in (torch.float32, torch.float64):
             values = values.to(torch.get_default_dtype())
-        points = domain.check_points(values.shape[-1])
+        points = check_domain(domain).check_points(values.shape[-1])
         return cls(domain.resize(domain.analyse(values), points), domain, times)
 
     def with_coefficients(self, coefficients: Tensor) -> Field:
@@ -90,6 +94,8 @@ class Field:
     def values(self, points: int | None = None) -> Tensor:
         """The function at `points` equally spaced positions; by default on its own grid."""
         points = None if points is None else checks.integer("points", points)
+        if not self.shape.numel():  # a mask may select nothing, which the FFT library refuses
+            return self.coefficients.real.new_zeros((*self.shape, points or self.points))
         return self.domain.synthesise(self.coefficients, points)
 
     def at(self, x: Any) -> Tensor:
@@ -184,6 +190,7 @@ class Field:
         """The times that remain, if the last leading axis is still time after indexing."""
         if self.times is None or selected.ndim < 2 or selected.numel() == 0:
             return None
+        index = index[:-1] if index and index[-1] is Ellipsis else index
         indexed = [item for item in index if item is not None and item is not Ellipsis]
         reaches_time = len(indexed) == len(self.shape) or any(i is Ellipsis for i in index[:-1])
         last = index[-1] if reaches_time else slice(None)
@@ -198,7 +205,9 @@ class Field:
             raise ValueError(f"Cannot combine fields on {self.domain} and {other.domain}.")
         times = self.times if self.times is not None else other.times
         if times is not None and other.times is not None and times is not other.times:
-            same = times.shape == other.times.shape and torch.allclose(times, other.times)
+            same = times.shape == other.times.shape and (
+                times.is_meta or torch.allclose(times.double(), other.times.double(), 1e-6, 0)
+            )
             if not same:
                 raise ValueError("Cannot combine fields at different times. Index a time first.")
         points = max(self.points, other.points)
@@ -209,6 +218,15 @@ class Field:
         if isinstance(other, numbers.Real):
             return float(other)
         if isinstance(other, Tensor) and not other.is_complex():
+            sizes = zip(reversed(other.shape), reversed(self.shape), strict=False)
+            if other.numel() == 1:
+                other = other.reshape(())
+            elif other.ndim > len(self.shape) or any(1 not in s and s[0] != s[1] for s in sizes):
+                raise ValueError(
+                    f"A tensor of shape {tuple(other.shape)} does not fit a Field of shape "
+                    f"{tuple(self.shape)}: it must hold one number for each function. For values "
+                    "on the grid, use Field.from_values(values, domain)."
+                )
             return other.to(self.coefficients.dtype.to_real())[..., None]
         raise TypeError(
             f"A Field combines with a Field, a real number or a real tensor, not with {other!r}."
@@ -241,7 +259,16 @@ class Field:
         return -self + other
 
     def __truediv__(self, other: Any) -> Field:
+        if isinstance(other, Field):
+            a, b, times = self._aligned(other)
+            return Field.from_values(a.values() / b.values(), self.domain, times)
         return self.with_coefficients(self.coefficients / self._factor(other))
+
+    def __rtruediv__(self, other: Any) -> Field:
+        return self.map(torch.reciprocal) * other
+
+    def __abs__(self) -> Field:
+        return self.map(torch.abs)
 
     def __pow__(self, exponent: float) -> Field:
         return self.map(lambda values: values**exponent)

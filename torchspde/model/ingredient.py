@@ -1,7 +1,7 @@
 """The base of the ready-made modules: numbers that are fixed, learnt, or the user's own tensors."""
 
-from collections.abc import Iterable
-from typing import Any, Literal
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
@@ -15,6 +15,8 @@ Sign = Literal["any", "kept", "nonnegative"]
 
 def names_to_learn(learn: str | Iterable[str], known: Iterable[str], owner: str) -> set[str]:
     """The names in a `learn=` argument, all of which must be known."""
+    if not isinstance(learn, Iterable):
+        raise ValueError(f"learn takes names, such as learn={list(known)[:1]}, not {learn!r}.")
     names, known = {learn} if isinstance(learn, str) else set(learn), list(known)
     if unknown := sorted(names.difference(known)):
         raise ValueError(f"{owner} has no {unknown[0]!r} to learn. Choose from {', '.join(known)}.")
@@ -36,9 +38,15 @@ class Ingredient(nn.Module):
         learnt = names_to_learn(learn, numbers, type(self).__name__)
         for name, (given, sign) in numbers.items():
             value = self._checked(name, given, sign, name in arrays)
+            own = isinstance(given, nn.Parameter) or getattr(given, "requires_grad", False)
+            if name in learnt and own:
+                raise ValueError(
+                    f"{type(self).__name__}'s {name} is already learnable, and learn= would cut it "
+                    "off from its gradient. Leave it out of learn=, or pass a detached copy."
+                )
             if name in learnt:
                 self._learn(name, value, sign)
-            elif isinstance(given, nn.Parameter) or getattr(given, "requires_grad", False):
+            elif own:
                 setattr(self, name, given)
             elif name in arrays:
                 # Integer buffers move between devices, but no cast rounds them.
@@ -79,6 +87,18 @@ class Ingredient(nn.Module):
             self.register_buffer(f"zero_{name}", zero)
         logarithm = value.masked_fill(zero, 1.0).log()
         self.register_parameter(f"log_{name}", nn.Parameter(logarithm.to(dtype)))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Move and cast, but keep what a cast would lose: imaginary parts, and exact bits."""
+
+        def convert(tensor: Tensor) -> Tensor:
+            if tensor.is_complex():
+                return torch.view_as_complex(fn(torch.view_as_real(tensor)))
+            result = fn(tensor)
+            cast = not tensor.is_floating_point() and result.dtype != tensor.dtype
+            return tensor.to(result.device) if cast else result
+
+        return super()._apply(convert, recurse)
 
     def __getattr__(self, name: str) -> Any:
         state = self.__dict__

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torchspde.model.domain import Periodic
-from torchspde.model.evaluation import as_function, evaluate, variances
+from torchspde.model.evaluation import Constant, as_function, evaluate, variances
 from torchspde.model.field import Field, safe_sqrt
-from torchspde.model.ingredient import Ingredient
+from torchspde.model.ingredient import Ingredient, names_to_learn
+from torchspde.model.spectra import SpectralModule, as_spectrum
 
 _FIRST_QUADRATURE = 2**12
 _LAST_QUADRATURE = 2**20
@@ -20,6 +21,9 @@ _QUADRATURE_ERROR = {torch.float32: 2e-7, torch.float64: 1e-11}
 
 class InitialState(Ingredient):
     """An initial state that knows its own coefficients."""
+
+    def forward(self, argument: Tensor) -> Tensor:
+        raise ValueError(f"{type(self).__name__} is an initial state. Pass it as initial= only.")
 
     def project(self, domain: Periodic, k: Tensor) -> Tensor:
         """The mean's complex128 coefficients on the modes 0, 1, …, whose wavenumbers are `k`."""
@@ -62,7 +66,10 @@ class Coefficients(InitialState):
             self.function = coefficients
             return
         if not isinstance(coefficients, Tensor):
-            coefficients = torch.tensor(np.array(coefficients))
+            try:
+                coefficients = torch.tensor(np.array(coefficients))
+            except (TypeError, ValueError):
+                raise ValueError(f"Coefficients must be numeric, not {coefficients!r}.") from None
         if coefficients.ndim != 1:
             raise ValueError("Coefficients takes one axis, with an entry for each mode from 0 on.")
         if coefficients.is_complex() and coefficients.requires_grad and not learn:
@@ -85,20 +92,51 @@ class Coefficients(InitialState):
             given = torch.complex(given[:, 0], imaginary)
         return _fit(given, len(k))
 
+    def extra_repr(self) -> str:
+        return "" if self.function is not None else f"<{len(self.coefficients)} modes>"
+
+
+class _FromField(Coefficients):
+    """A Field as the initial state. Its coefficients mean the same only on its own domain."""
+
+    def __init__(self, field: Field) -> None:
+        if field.shape:
+            raise ValueError(
+                f"The initial Field has shape {tuple(field.shape)}, but must be one function. "
+                "Index a sample first, as in field[0]."
+            )
+        super().__init__(field.coefficients)
+        self.domain = field.domain
+
+    def project(self, domain: Periodic, k: Tensor) -> Tensor:
+        if domain != self.domain:
+            raise ValueError(
+                f"The initial Field is on {self.domain}, but the equation on {domain}. "
+                "To stretch it, pass Values(field.values())."
+            )
+        return super().project(domain, k)
+
 
 class GaussianField(InitialState):
     """A random initial state: `mean` plus independent modes with the variances `spectrum(k)`.
 
-    `mean` is any other initial state, and `spectrum` anything that can be a noise. To learn
-    either, give a module that learns, such as `MaternNoise(learn=["length"])`.
+    `mean` is any other initial state, and `spectrum` anything that can be a noise. `learn` may
+    name either if it is given as numbers; a module, such as `MaternNoise`, has its own `learn`.
     """
 
-    def __init__(self, mean: Any, spectrum: Any) -> None:
+    def __init__(self, mean: Any, spectrum: Any, *, learn: str | Iterable[str] = ()) -> None:
         super().__init__(())
-        self.mean = as_initial(mean)
+        learnt = names_to_learn(learn, ("mean", "spectrum"), "GaussianField")
+        for name, given in (("mean", mean), ("spectrum", spectrum)):
+            if name in learnt and callable(given):
+                raise ValueError(
+                    f"GaussianField learns its {name} only if it is given as numbers. "
+                    "Pass learn= to the module itself."
+                )
+        self.mean = Constant(mean, learn=True) if "mean" in learnt else as_initial(mean)
         if isinstance(self.mean, GaussianField):
             raise ValueError("A GaussianField's mean cannot be random. Add the spectra instead.")
-        self.spectrum = as_function("spectrum", spectrum)
+        self.spectrum = as_spectrum("spectrum", spectrum, "spectrum" in learnt)
 
     def project(self, domain: Periodic, k: Tensor) -> Tensor:
         return project(self.mean, domain, k)
@@ -112,7 +150,12 @@ def as_initial(initial: Any) -> Callable[..., Any] | None:
     if initial is None:
         return None
     if isinstance(initial, Field):
-        return Coefficients(initial.coefficients)
+        return _FromField(initial)
+    if isinstance(initial, SpectralModule):
+        raise ValueError(
+            f"{type(initial).__name__} is a function of k, but initial is one of x. For a random "
+            "state with this spectrum, use GaussianField(mean, spectrum)."
+        )
     if getattr(initial, "ndim", 0) > 0 or isinstance(initial, list | tuple):
         raise ValueError(
             "An array as the initial state is ambiguous. "

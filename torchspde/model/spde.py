@@ -4,16 +4,17 @@ import copy
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchspde import checks
-from torchspde.model.domain import Periodic
+from torchspde.model.domain import Periodic, check_domain
 from torchspde.model.evaluation import as_function, evaluate, refuse, variances
 from torchspde.model.initial import InitialState, as_initial, project
-from torchspde.model.spectra import FreeNoise
+from torchspde.model.spectra import as_spectrum
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,22 @@ class Modes:
             return self
         spread = None if self.spread is None else self.spread[:count]
         return Modes(self.decay[:count], self.noise[:count], self.initial[:count], spread)
+
+
+def _as_reaction(reaction: Any) -> Callable[[Tensor], Tensor] | None:
+    if reaction is not None and not callable(reaction):
+        raise ValueError(f"reaction must be a function of u or None, but is {reaction!r}.")
+    return None if reaction is None else as_function("reaction", reaction)
+
+
+_CHECKS: dict[str, Callable[[Any], Any]] = {
+    "domain": check_domain,
+    "decay": partial(as_function, "decay"),
+    "reaction": _as_reaction,
+    "noise": partial(as_spectrum, "noise"),
+    "initial": as_initial,
+    "final_time": partial(checks.positive, "final_time"),
+}
 
 
 class SPDE(nn.Module):
@@ -62,27 +79,30 @@ class SPDE(nn.Module):
         parameters: Mapping[str, nn.Parameter] | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(domain, Periodic):
-            raise ValueError(f"domain must be a domain such as Periodic(1.0), not {domain!r}.")
-        if reaction is not None and not callable(reaction):
-            raise ValueError(f"reaction must be a function of u or None, but is {reaction!r}.")
-        if getattr(noise, "ndim", 0) > 0 or isinstance(noise, list):
-            noise = FreeNoise(noise)
+        if not isinstance(parameters, Mapping | None):
+            raise ValueError('parameters maps names to tensors, as in parameters={"rate": rate}.')
         self.domain = domain
-        self.decay = as_function("decay", decay)
+        self.decay = decay
         self.reaction = reaction
-        self.noise = as_function("noise", 0.0 if noise is None else noise)
-        self.initial = as_initial(initial)
-        self.final_time = checks.positive("final_time", final_time)
+        self.noise = noise
+        self.initial = initial
+        self.final_time = final_time
         self._captures = bool(parameters)
         for name, parameter in (parameters or {}).items():
             self._register(name, parameter)
-        real = [p for p in self.parameters() if p.is_floating_point()]
+        real = [p.real for p in self.parameters() if p.is_floating_point() or p.is_complex()]
         double = any(p.dtype == torch.float64 for p in real)
         like = torch.empty(
             0, dtype=torch.float64 if double else None, device=real[0].device if real else None
         )
         self.register_buffer("_like", like, persistent=False)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _CHECKS:
+            value = _CHECKS[name](value)
+            if not isinstance(value, nn.Module):
+                self._modules.pop(name, None)  # torch would not let a lambda replace a module
+        super().__setattr__(name, value)
 
     def _register(self, name: str, parameter: Any) -> None:
         if not isinstance(parameter, nn.Parameter | nn.Module):
@@ -90,7 +110,7 @@ class SPDE(nn.Module):
                 f"parameters[{name!r}] is a {type(parameter).__name__}. "
                 "Make it a torch.nn.Parameter, and let the lambdas capture that."
             )
-        if hasattr(self, name) or "." in name:
+        if not isinstance(name, str) or not name or "." in name or hasattr(self, name):
             raise ValueError(f"{name!r} cannot name a parameter of an SPDE. Choose another name.")
         setattr(self, name, parameter)
 
@@ -127,7 +147,14 @@ class SPDE(nn.Module):
 
     def react(self, values: Tensor) -> Tensor:
         """The reaction at grid values, checked."""
-        result = torch.zeros_like(values) if self.reaction is None else self.reaction(values)
+        try:
+            result = torch.zeros_like(values) if self.reaction is None else self.reaction(values)
+        except (TypeError, ValueError, RuntimeError) as error:
+            error.add_note(
+                "reaction is called with one tensor of many u, so it must use torch functions, "
+                "and torch.where in place of if. Give a network u[..., None]."
+            )
+            raise
         if isinstance(result, numbers.Real):
             return torch.full_like(values, float(result))
         if not isinstance(result, Tensor) or result.is_complex():

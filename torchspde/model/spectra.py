@@ -6,13 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchspde.model.evaluation import as_function
 from torchspde.model.ingredient import Ingredient
 
 Number = float | Tensor
 Learn = str | Iterable[str]
 
 
-class Diffusion(Ingredient):
+class SpectralModule(Ingredient):
+    """A ready-made function of the wavenumber, which must not be taken for one of x."""
+
+
+class Diffusion(SpectralModule):
     """The decay of AU = diffusivity·U_xx − velocity·U_x − damping·U."""
 
     def __init__(
@@ -32,7 +37,7 @@ class Diffusion(Ingredient):
         return decay
 
 
-class WhiteNoise(Ingredient):
+class WhiteNoise(SpectralModule):
     """q = amplitude on every mode: space-time white noise of that variance."""
 
     def __init__(self, amplitude: Number = 1.0, *, learn: Learn = ()) -> None:
@@ -42,7 +47,7 @@ class WhiteNoise(Ingredient):
         return self.amplitude * torch.ones_like(k)
 
 
-class PowerLawNoise(Ingredient):
+class PowerLawNoise(SpectralModule):
     """q = amplitude·(|k|/cutoff)^(−exponent), and flat at `amplitude` below the cutoff."""
 
     def __init__(
@@ -66,7 +71,7 @@ class PowerLawNoise(Ingredient):
         return self.amplitude * (k.abs() / self.cutoff).clamp(min=1) ** -self.exponent
 
 
-class MaternNoise(Ingredient):
+class MaternNoise(SpectralModule):
     """q = amplitude·(1 + (length·k)²)^(−smoothness − 1/2)."""
 
     def __init__(
@@ -88,7 +93,7 @@ class MaternNoise(Ingredient):
         return self.amplitude * (1 + (self.length * k) ** 2) ** (-self.smoothness - 0.5)
 
 
-class SquaredExponentialNoise(Ingredient):
+class SquaredExponentialNoise(SpectralModule):
     """q = amplitude·exp(−(length·k)²/2)."""
 
     def __init__(self, amplitude: Number = 1.0, length: Number = 1.0, *, learn: Learn = ()) -> None:
@@ -100,23 +105,33 @@ class SquaredExponentialNoise(Ingredient):
         return self.amplitude * torch.exp(-0.5 * (self.length * k) ** 2)
 
 
-class FreeNoise(Ingredient):
+class FreeNoise(SpectralModule):
     """One q for each of the modes 0, 1, …, and the noise `tail` (or none) beyond them.
 
     It goes by position, so call it on a domain's wavenumbers from mode 0 on.
     """
 
-    def __init__(
-        self, q: Any, tail: Callable[[Tensor], Tensor] | None = None, *, learn: Learn = ()
-    ) -> None:
+    def __init__(self, q: Any, tail: Any = None, *, learn: Learn = ()) -> None:
         super().__init__(learn, arrays=["q"], q=(q, "nonnegative"))
         if self.q.ndim != 1:
             raise ValueError("FreeNoise's q must be one-dimensional: one variance for each mode.")
-        if tail is not None and not callable(tail):
-            raise ValueError("FreeNoise's tail must be a noise, such as WhiteNoise(0.1), or None.")
-        self.tail = tail
+        self.tail = None if tail is None else as_function("FreeNoise's tail", tail)
 
     def forward(self, k: Tensor) -> Tensor:
         q = self.q[: len(k)].to(k)
         tail = torch.zeros_like(k) if self.tail is None else self.tail(k) * torch.ones_like(k)
         return torch.cat([q, tail[len(q) :]])
+
+
+def as_spectrum(name: str, given: Any, learn: bool = False) -> Callable[..., Any]:
+    """Whatever may be passed as a spectrum, as a function of k. An array gives the low modes."""
+    if getattr(given, "ndim", 0) > 0 or isinstance(given, list):
+        if len(given) == 1:
+            raise ValueError(
+                f"One value in an array is ambiguous as the {name}. Pass WhiteNoise(value) for "
+                "every mode, or FreeNoise(array) for mode 0 alone."
+            )
+        return FreeNoise(given, learn=["q"] if learn else [])
+    if learn:
+        return WhiteNoise(given, learn="amplitude")
+    return as_function(name, 0.0 if given is None else given)

@@ -107,6 +107,8 @@ class Scheme(nn.Module):
         """The normals that drive the coupled path with half the steps on `points` points."""
         if len(normals) % 2:
             raise ValueError(f"Only an even number of steps can be halved, not {len(normals)}.")
+        if (finest := self.spde.domain.points(normals)) < self.spde.domain.check_points(points):
+            raise ValueError(f"Normals for {finest} points cannot drive a path on {points}.")
         decay = self.spde.modes(points).decay
         propagator = torch.exp(decay * (-self.spde.final_time / len(normals)))
         first, second = self.coarsening_weights(propagator)
@@ -129,6 +131,7 @@ class Scheme(nn.Module):
         steps = checks.integer("steps", steps, maximum=MAX_STEPS)
         self._check_tensor("u0", u0, "[batch, points // 2 + 1]", getattr(u0, "ndim", 0) == 2)
         points = domain.check_points(domain.points(u0))
+        checks.integer("The batch size of u0", len(u0))
         if normals is None:
             stream = Stream(resolve_seed(seed))
             noise = normals_by_step(spde, stream, range(len(u0)), range(steps), points)
@@ -161,6 +164,8 @@ class Scheme(nn.Module):
                 f"{name} is {given.dtype} on {given.device}, but the model is {self.spde.dtype} "
                 f"on {self.spde.device}. Move one of them with .to()."
             )
+        if not (given.is_meta or given.isfinite().all()):
+            raise ValueError(f"{name} must be finite, but holds NaN or infinity.")
 
 
 def check_scheme(scheme: object) -> Scheme:
