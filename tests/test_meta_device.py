@@ -1,0 +1,88 @@
+"""The torch engine assumes no CPU. The meta device holds no values, so reading one is an error."""
+
+import pytest
+import torch
+from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import torchspde as ts
+
+COPIES = (torch.ops.aten._to_copy.default, torch.ops.aten.copy_.default)
+
+
+class OneDevice(TorchDispatchMode):
+    """Refuses what CUDA would, but the meta device lets through: operands on two devices."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
+        devices = {t.device.type for t in tensors if t.ndim or t.device.type != "cpu"}
+        assert len(devices) < 2 or func in COPIES, f"{func} mixes {devices}"
+        return func(*args, **(kwargs or {}))
+
+
+class Network(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layers = nn.Sequential(nn.Linear(1, 3), nn.Tanh(), nn.Linear(3, 1))
+
+    def forward(self, u):
+        return self.layers(u[..., None])[..., 0]
+
+
+MODELS = {
+    "paper": lambda: ts.equations.trigonometric(learn=["amplitude", "b", "gain"]),
+    "modules": lambda: ts.SPDE(
+        ts.Periodic(7.3),
+        ts.Diffusion(0.1, velocity=1, learn=["diffusivity", "velocity"]),
+        Network(),
+        ts.FreeNoise([1, 2], tail=ts.PowerLawNoise(learn="exponent"), learn="q"),
+        ts.GaussianField(ts.Values([1, 2, 3, 4], learn="values"), ts.FreeNoise([1, 2])),
+        final_time=0.5,
+    ),
+    "functions": lambda: ts.SPDE(
+        ts.Periodic(), lambda k: 1, None, ts.MaternNoise(learn="length"), torch.sin, final_time=0.5
+    ),
+    "coefficients": lambda: ts.SPDE(
+        ts.Periodic(), 1, torch.sin, 1, ts.Coefficients([1, 2j], learn="coefficients"), 0.5
+    ),
+}
+
+
+def assert_gradients_arrive(model, loss):
+    assert loss.is_meta
+    loss.backward()
+    assert all(parameter.grad.is_meta for parameter in model.parameters())
+
+
+def test_the_check_sees_mixed_devices():
+    with OneDevice(), pytest.raises(AssertionError, match="mixes"):
+        torch.ones(2, 2, device="meta") @ torch.ones(2, 2)
+
+
+@pytest.mark.parametrize("scheme", [ts.ExponentialEuler, ts.DriftExponentialEuler, ts.Milstein])
+def test_a_scheme_runs_forward_and_backward(scheme):
+    model = scheme(MODELS["modules"]()).to("meta")
+    model.spde.initial = None  # the caller gives the state
+    with OneDevice():
+        u0 = torch.zeros(3, 5, dtype=torch.complex64, device="meta")
+        z = model.coarsen(torch.zeros(4, 3, 9, dtype=u0.dtype, device="meta"), points=8)
+        u = model(model(u0, steps=1, seed=0), steps=2, normals=z)
+        assert_gradients_arrive(model, u.abs().sum())
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_coupled_paths_run_forward_and_backward(name):
+    model = ts.ExponentialEuler(MODELS[name]()).to("meta")
+    with OneDevice():
+        fine, coarse = ts.simulate_pair(model, (8, 4), (4, 2), 3, seed=0, times=[0, 0.25, 0.5])
+        assert (fine.engine, fine.shape, coarse.points) == ("torch", (3, 3), 4)
+        assert_gradients_arrive(model, (fine - coarse).norm().sum())
+
+
+def test_a_field_stays_on_its_device():
+    u = ts.Field.from_values(torch.ones(2, 3, 8), ts.Periodic(2.0), times=[0, 1, 2]).to("meta")
+    with OneDevice():
+        v = (u * u.derivative().resize(4) + 1 - u / 2).map(torch.sin)[:, 1:]
+        views = [v.x, v.times, v.values(5), v.at([0.1]), v.mean(), v.max(), v.spectrum(9)]
+    assert all(view.is_meta for view in views)
