@@ -1,28 +1,69 @@
 """The result of an estimation."""
 
-import html
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchspde.engines.observers import Observation
+from torchspde.model.field import Field
 from torchspde.multilevel import statistics
-from torchspde.multilevel.moments import Moments
 from torchspde.multilevel.plans import Index, Plan
-from torchspde.multilevel.sampling import Space, padded_sum
-from torchspde.multilevel.statistics import Level, Rates
+from torchspde.multilevel.sampling import padded_sum
+from torchspde.multilevel.statistics import HIGH_KURTOSIS, Rates, Summary, Tally
+from torchspde.multilevel.tables import Report, Table, duration, number, strict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@dataclass(repr=False)
-class Estimate:
+@dataclass(frozen=True)
+class Level:
+    """One term Y of the telescoping sum: the quantity on level 0, and a difference above it.
+
+    Attributes:
+        mean_norm: the norm of Y's sample mean.
+        variance: E‖Y − E Y‖²; NaN for one sample.
+        kurtosis: E‖Y − E Y‖⁴ over the squared variance; NaN if Y does not vary.
+        seconds: the time that the samples took.
+    """
+
+    points: int
+    steps: int
+    samples: int
+    mean_norm: float
+    variance: float
+    kurtosis: float
+    seconds: float
+
+
+class Record(NamedTuple):
+    """What a run has found for one term."""
+
+    term: Index
+    tally: Tally
+    seconds: float
+
+
+@dataclass(repr=False, eq=False)
+class Estimate(Report):
+    """An expectation with its error. Errors are in L² for a field, and Euclidean for a tensor.
+
+    Statistics are computed when they are first read, so a training loop does not pay for them.
+
+    Attributes:
+        mean: a float64 tensor or `Field`, which is differentiable.
+        converged: whether a tolerance was given and reached.
+        tolerance: the absolute tolerance, or None for given counts.
+        work: grid points times steps, over every path solved, pilots included.
+        seconds: the time that the run took.
+        seed: repeats the run.
+        engine, engine_reason: which engine ran, and why if it was not the fused one.
+    """
+
     mean: Observation
     converged: bool
     tolerance: float | None
@@ -31,64 +72,123 @@ class Estimate:
     seed: int
     engine: str
     engine_reason: str | None
-    warnings: list[str]
-    _space: Space
-    _terms: Mapping[Index, tuple[Moments, float]]
+    _records: Sequence[Record]
+    _order: float
+    _bias: float | None
+    _notes: Sequence[str]
 
     @cached_property
-    def levels(self) -> Sequence[Level]:
-        return [Level.of(index, *rest) for index, rest in self._terms.items()]
+    def _terms(self) -> list[Summary]:
+        return [Summary.of(record.term, record.tally) for record in self._records]
 
-    @property
-    def sampling_error(self) -> float:
-        return statistics.sampling_error(self.levels)
-
-    @property
-    def bias(self) -> float:
-        return statistics.bias(self.levels)
-
-    @property
-    def rmse(self) -> float:
-        return math.hypot(self.sampling_error, 0 if math.isnan(self.bias) else self.bias)
-
-    @property
-    def rates(self) -> Rates:
-        return statistics.fit_rates(self.levels)
+    @cached_property
+    def levels(self) -> list[Level]:
+        """The terms of the sum, coarsest first."""
+        return [
+            Level(*t.index.fine, t.samples, t.mean_norm, t.variance, t.kurtosis, record.seconds)
+            for t, record in zip(self._terms, self._records, strict=True)
+        ]
 
     @property
     def plan(self) -> Plan:
-        return Plan([i.fine for i in self._terms], [m.count for m, _ in self._terms.values()])
+        """The levels and counts, which `mlmc(plan=...)` repeats with fresh noise."""
+        records = self._records
+        return Plan([r.term.fine for r in records], [r.tally.count for r in records])
+
+    @property
+    def sampling_error(self) -> float:
+        """The standard error of the mean; infinite if a level has only one sample."""
+        return statistics.sampling_error(self._terms)
+
+    @cached_property
+    def bias(self) -> float:
+        """The estimated error of the finest level; NaN if unknown, as it is for a single level."""
+        if self._bias is not None:
+            return self._bias
+        return statistics.extrapolated_bias(self._terms[1:], self._order)
+
+    @property
+    def rmse(self) -> float:
+        """The root-mean-square error: the sampling error and the bias, if that is known."""
+        return math.hypot(self.sampling_error, 0.0 if math.isnan(self.bias) else self.bias)
+
+    @property
+    def rates(self) -> Rates:
+        """The fitted α, β and γ; NaN where the levels are too few, or too noisy, to tell."""
+        return statistics.fit_rates(self._terms[1:])
 
     @property
     def standard_error(self) -> Tensor:
-        variances = padded_sum([m.variances / m.count for m, _ in self._terms.values()])
-        like = self._space.like
-        if isinstance(like, Tensor):
-            return variances.sqrt().reshape(like.shape)
-        total = variances.reshape(-1, *like.shape, 2).sum((0, -1)) / like.domain.length
-        return torch.sqrt(total)[..., None].expand(*like.shape, like.points)
+        """The sampling error of each entry of the mean, or of each of a field's grid values.
+
+        For a field it is the root mean square over space, at every point: covariances between
+        modes are not kept. That is exact if the fluctuations are alike everywhere.
+        """
+        variances = padded_sum([r.tally.variances / r.tally.count for r in self._records])
+        variances, mean = variances.detach().nan_to_num(math.inf, math.inf), self.mean
+        if not isinstance(mean, Field):
+            return variances.sqrt().reshape(mean.shape)
+        total = variances.reshape(-1, *mean.shape, 2).sum((0, -1)) / mean.domain.length
+        return total.sqrt()[..., None].expand(*mean.shape, mean.points).clone()
+
+    @property
+    def doubts(self) -> list[str]:
+        """The levels whose tails are so heavy that the error bar is unsure."""
+        error = max(self.sampling_error, self.tolerance or 0.0)
+        return [
+            f"Level {level} has kurtosis {term.kurtosis:.0f} on {term.samples:,} samples, so a few "
+            "of them make up its variance and the error bar is unsure. Give it more samples."
+            for level, term in enumerate(self._terms)
+            if term.kurtosis > HIGH_KURTOSIS and term.casts_doubt(error)
+        ]
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """The reasons to doubt the result."""
+        return [*self._notes, *self.doubts]
 
     def to_dict(self) -> dict[str, Any]:
-        names = "rmse sampling_error bias converged tolerance work seconds seed engine"
-        found = {name: getattr(self, name) for name in [*names.split(), "engine_reason"]}
-        found |= {"warnings": self.warnings, "rates": self.rates._asdict()}
-        return _strict(found | {"levels": [asdict(level) for level in self.levels]})
+        """Everything but the mean, ready for JSON. Numbers that are not finite become None."""
+        errors = ("rmse", "sampling_error", "bias", "converged", "tolerance")
+        run = ("work", "seconds", "seed", "engine", "engine_reason", "warnings")
+        found = {name: getattr(self, name) for name in (*errors, *run)}
+        levels = [asdict(level) for level in self.levels]
+        return strict(found | {"rates": self.rates._asdict(), "levels": levels})
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the mean with its error band."""
         from torchspde import plots
 
         return plots.estimate(self, ax)
 
-    def __repr__(self) -> str:
-        return "\n".join([f"rmse {self.rmse:.3g}", *map(str, self.levels)])
+    def _describe_mean(self) -> str:
+        mean = self.mean.detach()
+        if isinstance(mean, Field):
+            return f"a field on {mean.points} points, of norm {mean.norm().norm():.6g}"
+        if mean.numel() > 6:
+            return f"a tensor of shape {tuple(mean.shape)}, of norm {mean.norm():.6g}"
+        known = mean.abs().max().item() / self.rmse if 0 < self.rmse < math.inf else 0
+        digits = min(15, max(6, 2 + math.ceil(math.log10(1 + known))))
+        return ", ".join(f"{value:.{digits}g}" for value in mean.flatten().tolist())
 
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(str(self))}</pre>"
-
-
-def _strict(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    def _parts(self) -> list[str | Table]:
+        bias = "unknown" if math.isnan(self.bias) else f"{self.bias:.2e}"
+        error = f"rmse  {self.rmse:.2e} (sampling {self.sampling_error:.2e}, bias {bias})"
+        if self.tolerance is not None:
+            error += f"; tolerance {self.tolerance:.2e} {'' if self.converged else 'NOT '}reached"
+        table = [
+            ["level", "points", "steps", "samples", "|mean|", "variance", "kurtosis", "seconds"]
+        ]
+        for n, level in enumerate(self.levels):
+            counts = [str(n), str(level.points), str(level.steps), f"{level.samples:,}"]
+            moments = [number(level.mean_norm), number(level.variance)]
+            table.append([*counts, *moments, number(level.kurtosis, ".1f"), f"{level.seconds:.2f}"])
+        reason = f" ({self.engine_reason})" if self.engine_reason else ""
+        return [
+            f"mean  {self._describe_mean()}",
+            error,
+            table,
+            f"{self.work:.2e} point-steps in {duration(self.seconds)} on the {self.engine} "
+            f"engine{reason}; seed {self.seed}",
+            *(f"Warning: {warning}" for warning in self.warnings),
+        ]

@@ -1,21 +1,43 @@
 """The multilevel Monte Carlo estimator."""
 
+from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import nn
 
 from torchspde import checks
-from torchspde.engines.base import DEFAULT_MEMORY_BUDGET, Settings
+from torchspde.engines.base import DEFAULT_MEMORY_BUDGET, Resolution, Settings
 from torchspde.engines.observers import as_observer
 from torchspde.engines.solver import Solver
+from torchspde.multilevel.diagnostics import Diagnostics, diagnose
 from torchspde.multilevel.estimate import Estimate
+from torchspde.multilevel.gradient import GradientEstimate, GradientRun, Parameters
 from torchspde.multilevel.plans import Hierarchy, Plan, checked_levels, checked_samples
-from torchspde.multilevel.run import Run
+from torchspde.multilevel.policies import Adaptive, Fixed, Goal, Policy
+from torchspde.multilevel.preview import Preview
+from torchspde.multilevel.progress import finish
+from torchspde.multilevel.run import Budget, Run
+from torchspde.multilevel.spectrum import Spectrum
 from torchspde.noise.streams import resolve_seed
 from torchspde.schemes.base import Scheme, check_scheme
 
+DEFAULT_MAX_LEVELS = 16
+_LEAST_TOLERANCE = 1e-100  # its square must not underflow
+
 
 class MLMC(nn.Module):
+    """Estimates the expectation of a quantity of the solution, by multilevel Monte Carlo.
+
+    Args:
+        quantity: takes a `Field` and returns a `Field`, or a real `[batch, ...]` tensor of the
+            same shape on every level; or a `TimeAverage` or `RunningMax`. By default the field.
+        levels: a list of (points, steps), or a `Hierarchy`. By default they are chosen from the
+            problem and a pilot, which is recommended.
+        times: when the quantity sees the field; by default at the final time.
+        engine, chunk_size, memory_budget, higher_order: as for `simulate`.
+    """
+
     def __init__(
         self,
         scheme: Scheme,
@@ -31,11 +53,13 @@ class MLMC(nn.Module):
         super().__init__()
         self.scheme = check_scheme(scheme)
         self.observer = as_observer(quantity, times)
-        given = levels is not None and not isinstance(levels, Hierarchy)
-        self.levels = checked_levels(levels) if given else levels
         self.settings = Settings(engine, chunk_size, memory_budget, higher_order)
+        self.levels: Hierarchy | list[Resolution] | None = None
+        if levels is not None:
+            self.levels = levels if isinstance(levels, Hierarchy) else checked_levels(levels)
+            self.observer.wanted(self.levels[0].steps, scheme.spde.final_time)
 
-    def start(
+    def forward(
         self,
         tolerance: float | None = None,
         *,
@@ -45,27 +69,132 @@ class MLMC(nn.Module):
         seed: int | None = None,
         max_seconds: float | None = None,
         max_work: float | None = None,
-        max_levels: int = 16,
+        max_levels: int = DEFAULT_MAX_LEVELS,
         progress: bool | None = None,
-    ) -> Run:
-        if sum(x is not None for x in (tolerance, relative_tolerance, samples, plan)) != 1:
-            raise ValueError("Give one of tolerance, relative_tolerance, samples and plan.")
-        levels = self.levels or Hierarchy()
-        levels = levels.first(max_levels) if isinstance(levels, Hierarchy) else levels
-        goal = None
-        if samples is not None:
-            samples = checked_samples(samples)
-            plan = Plan(levels[: len(samples)], samples)
-        if plan is not None:
-            levels, samples = plan.levels, plan.samples
-        else:
-            goal = relative_tolerance if tolerance is None else tolerance
-            goal = checks.positive("tolerance", goal)
-        solver = Solver(self.scheme, self.observer, self.settings)
-        return Run(solver, resolve_seed(seed), levels, samples, goal, tolerance is None)
+    ) -> Estimate:
+        """Estimate the expectation. Give exactly one of the first four arguments.
 
-    def forward(self, tolerance: float | None = None, **arguments: Any) -> Estimate:
-        run = self.start(tolerance, **arguments)
-        while not run.done:
-            run.step()
-        return run.estimate()
+        Args:
+            tolerance: the root-mean-square error to reach, bias included.
+            relative_tolerance: the same, as a share of the mean's norm.
+            samples: a count for each level.
+            plan: levels and counts, such as an earlier estimate's. Only fixed counts give a mean,
+                and a gradient, that is unbiased for the finest level.
+            seed: None draws one from torch's global generator.
+            max_seconds, max_work, max_levels: end the run early, unconverged and with a warning.
+                Work is grid points times steps. `max_levels` applies to tolerances only.
+            progress: whether to show a bar; by default for long runs on a terminal or notebook.
+        """
+        run = self.start(
+            tolerance,
+            relative_tolerance=relative_tolerance,
+            samples=samples,
+            plan=plan,
+            seed=seed,
+            max_seconds=max_seconds,
+            max_work=max_work,
+            max_levels=max_levels,
+        )
+        return finish(run, progress)
+
+    def start(self, tolerance: float | None = None, **arguments: Any) -> Run:
+        """Check the arguments of a call, and return its run for the caller to step through."""
+        return self._start(None, tolerance, **arguments)
+
+    def gradient(
+        self,
+        parameters: Any,
+        tolerance: float | None = None,
+        *,
+        progress: bool | None = None,
+        **arguments: Any,
+    ) -> GradientEstimate:
+        """Estimate the gradient of a scalar expectation, with error bars of its own.
+
+        No `.grad` is touched. The other arguments are those of a call, and a tolerance bounds the
+        Euclidean error of the gradient.
+
+        Args:
+            parameters: a tensor, several, or a module for all its learnable parameters.
+        """
+        with torch.inference_mode(False), torch.enable_grad():
+            estimate = finish(self._start(Parameters(parameters), tolerance, **arguments), progress)
+        assert isinstance(estimate, GradientEstimate)
+        return estimate
+
+    def diagnose(self, *arguments: Any, **named: Any) -> Diagnostics:
+        """Measure how well the levels couple: see `diagnose`."""
+        return diagnose(self, *arguments, **named)
+
+    def first_levels(self, count: int) -> list[Resolution]:
+        """The levels that a list of `count` sample counts runs on.
+
+        Unless levels were given, these are the paper's grids, N = J = 4, 8, 16, …, from a finer
+        start if the times or the spectrum need one.
+        """
+        levels = self.levels
+        if levels is None:
+            known = self.scheme.spde.device.type != "meta"
+            first = Spectrum(self.scheme, self.observer).first_level if known else ()
+            levels = Hierarchy(*first)
+        if isinstance(levels, Hierarchy):
+            return levels.first(count)
+        if count > len(levels):
+            raise ValueError(
+                f"{count} levels are needed, but only {len(levels)} were given. "
+                "Give more levels, or ask for fewer."
+            )
+        return levels[:count]
+
+    def _start(
+        self,
+        parameters: Parameters | None,
+        tolerance: float | None,
+        *,
+        relative_tolerance: float | None = None,
+        samples: Any = None,
+        plan: Plan | None = None,
+        seed: int | None = None,
+        max_seconds: float | None = None,
+        max_work: float | None = None,
+        max_levels: int = DEFAULT_MAX_LEVELS,
+        progress: bool | None = None,  # whoever steps through a run shows its progress
+    ) -> Run:
+        ways = {
+            "tolerance": tolerance,
+            "relative_tolerance": relative_tolerance,
+            "samples": samples,
+            "plan": plan,
+        }
+        given = [name for name, value in ways.items() if value is not None]
+        if len(given) != 1:
+            found = " and ".join(given) or "none"
+            raise ValueError(f"Give exactly one of {', '.join(ways)}, but got {found}.")
+        limits = {"seconds": max_seconds, "work": max_work}
+        budget = Budget(
+            **{k: checks.positive(f"max_{k}", v) for k, v in limits.items() if v is not None}
+        )
+        max_levels, seed = checks.integer("max_levels", max_levels), resolve_seed(seed)
+        policy: Policy
+        if samples is not None:
+            counts = checked_samples(samples)
+            policy = Fixed(Plan(self.first_levels(len(counts)), counts))
+        elif plan is not None:
+            if not isinstance(plan, Plan):
+                raise ValueError(f"plan must be a Plan, such as estimate.plan, not {plan!r}.")
+            policy = Fixed(plan)
+        else:
+            size = max(_LEAST_TOLERANCE, checks.positive(given[0], ways[given[0]]))
+            goal = Goal(size, tolerance is None, max_levels, pathwise=parameters is not None)
+            spectrum = Spectrum(self.scheme, self.observer)
+            preview = Preview(spectrum, seed, None if parameters is None else parameters.of_scalar)
+            policy = Adaptive(goal, self.levels, spectrum, preview)
+        self.observer.wanted(policy.levels[0].steps, self.scheme.spde.final_time)
+        if parameters is None:
+            solver = Solver(self.scheme, self.observer, self.settings)
+            return Run(solver, seed, policy, budget, quiet=plan is not None)
+        solver = Solver(self.scheme, self.observer, replace(self.settings, higher_order=False))
+        return GradientRun(solver, seed, policy, budget, parameters)
+
+    def extra_repr(self) -> str:
+        return "" if self.levels is None else f"levels={self.levels}"

@@ -1,42 +1,94 @@
-"""From the levels' moments to rates and errors. Plain arithmetic: nothing here runs a path."""
+"""From the terms' moments to rates and errors. Plain arithmetic: nothing here runs a path."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import pairwise
+from typing import NamedTuple, Protocol
 
-from torchspde.multilevel.moments import Moments
+from torch import Tensor
+
 from torchspde.multilevel.plans import Index
+
+#: Above this kurtosis a sample variance is unreliable.
+HIGH_KURTOSIS = 100
+#: The bias is never extrapolated at a lower rate than this, unless theory says so.
+_LEAST_ORDER = 0.25
+_WINDOW = 3  # the last levels, from which rates and the bias are extrapolated
+
+
+class Tally(Protocol):
+    """The running moments of a term."""
+
+    @property
+    def count(self) -> int: ...
+    @property
+    def mean(self) -> Tensor: ...
+    @property
+    def variances(self) -> Tensor: ...
+    @property
+    def variance(self) -> float: ...
+    @property
+    def kurtosis(self) -> float: ...
 
 
 @dataclass(frozen=True)
-class Level:
-    """One term Y of the telescoping sum: the quantity on level 0, and a difference above it.
+class Summary:
+    """All that decisions need to know of a term.
 
     Attributes:
-        mean_norm: the norm of Y's sample mean.
-        variance: E‖Y − E Y‖²; NaN for one sample.
-        kurtosis: E‖Y − E Y‖⁴ over the squared variance; NaN if Y does not vary.
-        seconds: the time that the samples took.
+        draws: how many independent values the variance and the kurtosis rest on.
+        precision: the relative rounding of the quantity's dtype, where that is known.
     """
 
-    points: int
-    steps: int
+    index: Index
     samples: int
+    draws: int
+    mean: Tensor
     mean_norm: float
     variance: float
     kurtosis: float
-    seconds: float
+    precision: float
 
     @classmethod
-    def of(cls, index: Index, moments: Moments, seconds: float) -> "Level":
-        """The level that these moments describe."""
-        norm = moments.mean.norm().item()
-        return cls(*index.fine, moments.count, norm, moments.variance, moments.kurtosis, seconds)
+    def of(cls, index: Index, tally: Tally, precision: float = 0.0) -> "Summary":
+        """The summary of a term's moments."""
+        mean, draws = tally.mean.detach(), getattr(tally, "groups", tally.count)
+        numbers = mean.norm().item(), tally.variance, tally.kurtosis
+        return cls(index, tally.count, draws, mean, *numbers, precision)
+
+    @property
+    def error(self) -> float:
+        """The standard error of the mean; infinite for one sample."""
+        return math.sqrt(self.variance / self.samples) if self.draws > 1 else math.inf
+
+    @property
+    def signal(self) -> float:
+        """The norm of the mean, less what noise adds to it."""
+        return math.sqrt(max(0.0, self.mean_norm**2 - self.error**2))
+
+    @property
+    def significant(self) -> bool:
+        """Whether the mean stands clear of its noise."""
+        return self.mean_norm > 3 * self.error
+
+    @property
+    def outlier(self) -> float:
+        """The squared size of the samples that make up the variance: about 1 for a rare event."""
+        return self.kurtosis * self.variance if self.kurtosis > 0 else 0.0
+
+    @property
+    def variance_error(self) -> float:
+        """The relative standard error of the variance."""
+        return math.sqrt((self.kurtosis - 1) / self.draws) if self.kurtosis > 1 else 0.0
+
+    def casts_doubt(self, error: float) -> bool:
+        """Whether this variance is so unsure that an error bar of this size might be well off."""
+        return self.error**2 * self.variance_error > error**2 / 4
 
 
 class Rates(NamedTuple):
-    """From one level to the next, means fall by 2^α and variances by 2^β; costs grow by 2^γ."""
+    """From one level to the next, means fall by 2^α and variances by 2^β; work grows by 2^γ."""
 
     alpha: float
     beta: float
@@ -44,7 +96,7 @@ class Rates(NamedTuple):
 
 
 def slope(values: Sequence[float]) -> float:
-    """The least-squares slope of log₂ values against their position; NaN if there is none."""
+    """The least-squares slope of log₂ of the positive values, by position; NaN without two."""
     known = [(x, math.log2(value)) for x, value in enumerate(values) if 0 < value < math.inf]
     if len(known) < 2:
         return math.nan
@@ -52,20 +104,68 @@ def slope(values: Sequence[float]) -> float:
     return sum((x - centre) * y for x, y in known) / sum((x - centre) ** 2 for x, _ in known)
 
 
-def fit_rates(levels: Sequence[Level]) -> Rates:
-    above = levels[1:]
+def fit_rates(differences: Sequence[Summary]) -> Rates:
+    """The rates over all differences. Means that are lost in their noise do not count."""
     return Rates(
-        -slope([level.mean_norm for level in above]),
-        -slope([level.variance for level in above]),
-        slope([level.points * level.steps for level in above]),
+        -slope([term.signal if term.mean_norm > 2 * term.error else 0 for term in differences]),
+        -slope([term.variance for term in differences]),
+        slope([term.index.work for term in differences]),
     )
 
 
-def sampling_error(levels: Sequence[Level]) -> float:
-    return math.sqrt(sum(v.variance / v.samples if v.samples > 1 else math.inf for v in levels))
+def sampling_error(terms: Sequence[Summary]) -> float:
+    """The standard error of the sum of the terms' means."""
+    return math.hypot(*(term.error for term in terms))
 
 
-def bias(levels: Sequence[Level]) -> float:
-    if len(levels) < 2:
+def weak_rate(differences: Sequence[Summary], order: float) -> float:
+    """The rate at which to extrapolate the means: `order`, or less if they show it.
+
+    This is a line through the last means that stand clear of their noise, weighted by their
+    precision, with `order` as the prior for its slope.
+    """
+    clear = [(x, term) for x, term in enumerate(differences) if term.significant][-_WINDOW:]
+    if len(clear) < 2:
+        return order
+    points = [
+        (x, math.log2(term.signal), 1 / (0.05**2 + 2 * (term.error / term.signal) ** 2))
+        for x, term in clear
+    ]
+    centre = sum(x * weight for x, _, weight in points) / sum(weight for *_, weight in points)
+    fall = -sum(weight * (x - centre) * y for x, y, weight in points)
+    precision = sum(weight * (x - centre) ** 2 for x, _, weight in points)
+    prior = 1 / 0.3**2
+    return min(order, max(_LEAST_ORDER, (fall + prior * order) / (precision + prior)))
+
+
+def variance_rate(differences: Sequence[Summary]) -> float:
+    """The rate at which to extrapolate the variances."""
+    fitted = -slope([term.variance for term in differences[-_WINDOW:]])
+    return 1.0 if math.isnan(fitted) else min(2.0, max(0.5, fitted))
+
+
+def extrapolated_bias(differences: Sequence[Summary], order: float, least: float = 0.0) -> float:
+    """The sum of the means of all the finer levels, from the last three that were run.
+
+    Each of the three predicts the last mean. Their average, weighted by precision, is steady. But
+    a mean that is surely larger overrules it, since the others may be passing through zero.
+    The result is NaN without a difference, and infinite while means above `least` still grow.
+    """
+    last = [term for term in differences[-_WINDOW:] if term.draws > 1]
+    if not last:
         return math.nan
-    return max(level.mean_norm / 2**back for back, level in enumerate(levels[:0:-1][:2]))
+    growing = all(b.signal > a.signal > least for a, b in pairwise(last))
+    if len(last) == _WINDOW and growing and all(term.significant for term in last):
+        return math.inf
+    ratio = 2 ** weak_rate(differences, order)
+    # A mean that is lost in its noise is not known to be zero.
+    guesses = [
+        (max(term.signal, term.error / 2) / ratio**back, term.error / ratio**back)
+        for back, term in enumerate(reversed(differences[-_WINDOW:]))
+        if term.draws > 1
+    ]
+    sure = max(size - 2 * error for size, error in guesses)
+    smallest = min((error for _, error in guesses if error > 0), default=0.0)
+    weighted = [(size, (smallest / error) ** 2) for size, error in guesses if error > 0]
+    pooled = sum(size * w for size, w in weighted) / (sum(w for _, w in weighted) or 1)
+    return max(sure, pooled) / (ratio - 1)

@@ -1,0 +1,128 @@
+"""Choosing the levels: where to start on a ladder of resolutions, and which ladder to climb."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from torchspde.engines.base import Resolution
+from torchspde.multilevel import allocation, statistics
+from torchspde.multilevel.allocation import Need
+from torchspde.multilevel.bias import Seen
+from torchspde.multilevel.plans import Hierarchy, Index, indices
+
+_TRIAL_SAMPLES = (1024, 256, 64)
+_TRIAL_SHARE = 0.02  # of the remaining cost, that one trial may take
+_PROMISING = 1.1  # a choice that looks dearer than this is tried no further
+_WORTH_A_CHANGE = 0.95
+
+
+def rungs(hierarchy: Hierarchy) -> list[Resolution]:
+    """All the levels of a hierarchy that are within the limits on points and steps."""
+    found: list[Resolution] = []
+    try:
+        while True:
+            found.append(hierarchy[len(found)])
+    except ValueError:
+        return found
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The levels in use: a stretch of a ladder."""
+
+    ladder: Sequence[Resolution]
+    start: int
+    stop: int
+
+    @property
+    def levels(self) -> list[Resolution]:
+        """The resolutions, coarsest first."""
+        return list(self.ladder[self.start : self.stop])
+
+    @property
+    def terms(self) -> list[Index]:
+        """The terms of the sum."""
+        return indices(self.levels)
+
+    def extended(self, count: int) -> "Choice":
+        """The same start, with up to `count` finer levels."""
+        return replace(self, stop=min(self.stop + count, len(self.ladder)))
+
+    def needs(self, seen: Seen, extra: int) -> list[Need]:
+        """The needs of the terms, and by extrapolation those of `extra` finer ones."""
+        terms = [seen[index] for index in self.terms]
+        found, ratio = allocation.needs(terms), 2 ** statistics.variance_rate(terms[1:])
+        for index in self.extended(extra).terms[len(terms) :]:
+            found.append(Need(index.cost, found[-1].variance / ratio, found[-1].reserve / ratio, 0))
+        return found
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Compares choices by what is left to pay for a variance, with `extra` levels still to come."""
+
+    seen: Seen
+    variance: float
+    extra: int
+    pilot: int
+
+    def cost(self, needs: Sequence[Need]) -> float:
+        """What is left to pay."""
+        counts = allocation.allocate(needs, self.variance, self.pilot)
+        return allocation.remaining_cost(needs, counts)
+
+    def improve(
+        self, choice: Choice, ladders: Sequence[Sequence[Resolution]]
+    ) -> tuple[Choice, dict[Index, int]]:
+        """A cheaper choice, or else the same one and any samples that a rival should get first."""
+        needs = choice.needs(self.seen, self.extra)
+        cost = self.cost(needs)
+        spent = sum(index.cost * term.samples for index, term in self.seen.items())
+        allowance = min(_TRIAL_SHARE * cost, spent / 4)
+        rivals = [replace(choice, ladder=other) for other in ladders if other is not choice.ladder]
+        rivals = [*self._later_starts(choice), *rivals]
+        for rival in rivals:
+            rival = replace(rival, stop=max(rival.stop, rival.start + 2))
+            if rival.stop > len(rival.ladder):
+                continue
+            ratio = self._ratio(rival, choice, cost)
+            trial = self._trial(rival, choice, allowance) if ratio < _PROMISING else {}
+            if trial:
+                return choice, trial
+            if ratio < _WORTH_A_CHANGE:
+                return rival, {}
+        return choice, {}
+
+    def _later_starts(self, choice: Choice) -> Iterator[Choice]:
+        """The later starts that might be cheaper.
+
+        A level alone varies at least as much as the first one, less the differences between.
+        """
+        first, *others = (self.seen[index] for index in choice.terms)
+        least = math.sqrt(first.variance * max(0.0, 1 - 2 * first.variance_error))
+        price = math.sqrt(first.variance * first.index.cost)
+        for later, term in enumerate(others, start=choice.start + 1):
+            least -= math.sqrt(term.variance)
+            price += math.sqrt(term.variance * term.index.cost)
+            if least * math.sqrt(Index(term.index.fine).cost) < price:
+                yield replace(choice, start=later)
+
+    def _ratio(self, rival: Choice, choice: Choice, cost: float) -> float:
+        """A rival's cost over the choice's, on the levels that both have run; 1 if unknown."""
+        known = [index in self.seen for index in rival.terms]
+        count = known.index(False) if False in known else len(known)
+        if count < min(4, len(known)) or cost == 0:
+            return 1.0
+        tried = replace(rival, stop=rival.start + count)
+        ratio = self.cost(tried.needs(self.seen, choice.stop + self.extra - tried.stop)) / cost
+        return ratio if count == len(known) else max(ratio, 1.0)
+
+    def _trial(self, rival: Choice, choice: Choice, allowance: float) -> dict[Index, int]:
+        """The largest trial of a rival that the allowance pays for, less what has been run."""
+        own = [index for index in rival.terms if index not in choice.terms]
+        have = {index: self.seen[index].samples if index in self.seen else 0 for index in own}
+        for count in _TRIAL_SAMPLES:
+            short = {index: count for index, samples in have.items() if samples < count}
+            if sum(index.cost * (count - have[index]) for index in short) <= allowance:
+                return short
+        return {}

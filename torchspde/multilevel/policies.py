@@ -1,0 +1,312 @@
+"""Deciding which samples to run next. A policy is told summaries, and never runs a path.
+
+Decisions depend on the samples alone, not on the clock or on how they were batched.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import torch
+
+from torchspde.engines.base import Resolution
+from torchspde.errors import DivergenceError
+from torchspde.multilevel import allocation, statistics
+from torchspde.multilevel.bias import Assessment, Seen
+from torchspde.multilevel.ladders import Choice, Comparison, rungs
+from torchspde.multilevel.plans import Hierarchy, Index, Plan, indices
+from torchspde.multilevel.preview import Preview
+from torchspde.multilevel.spectrum import MAX_FIRST_STEPS, Spectrum
+from torchspde.noise.streams import MAX_SAMPLES
+
+#: The share of the squared tolerance that goes to the squared bias.
+BIAS_SHARE = 0.25
+PILOT_SAMPLES = 64
+_PILOT_LEVELS = 4
+_STAGE = 8  # the variance falls by at most this factor between two decisions
+_MARGIN = 0.97  # aiming just below the goal spares a string of tiny last rounds
+# A search for a first sign of the answer ends once it has had this many samples and this cost.
+_SEARCH_SAMPLES, _SEARCH_COST = 2**12, 2**27
+
+Targets = dict[Index, int]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """How a result compares with its tolerance. `failures` says why it does not meet it."""
+
+    tolerance: float
+    bias: float
+    failures: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+class Policy(Protocol):
+    """`seen` summarises every term that has samples. It is called only if it is needed."""
+
+    @property
+    def levels(self) -> list[Resolution]:
+        """The levels of the sum."""
+
+    def ask(self, seen: Callable[[], Seen]) -> Targets:
+        """The sample counts to reach before the next question; none when the run is complete."""
+
+    def forecast(self, seen: Callable[[], Seen]) -> Targets:
+        """The counts at which the run is expected to end."""
+
+    def recover(self, error: DivergenceError) -> None:
+        """Choose other levels after a path diverged, or raise."""
+
+    def verdict(self, levels: Sequence[Resolution], seen: Callable[[], Seen]) -> Verdict | None:
+        """The judgement of the sum over these levels, if there is a tolerance."""
+
+
+class Fixed:
+    """Runs a plan."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.levels = list(plan.levels)
+        self._targets = dict(zip(indices(plan.levels), plan.samples, strict=True))
+        self._asked = False
+
+    def ask(self, seen: Callable[[], Seen]) -> Targets:
+        asked, self._asked = self._asked, True
+        return {} if asked else self._targets
+
+    def forecast(self, seen: Callable[[], Seen]) -> Targets:
+        return self._targets
+
+    def recover(self, error: DivergenceError) -> None:
+        raise error
+
+    def verdict(self, levels: Sequence[Resolution], seen: Callable[[], Seen]) -> None:
+        return None
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A root-mean-square error to reach.
+
+    Attributes:
+        pathwise: whether the samples are gradients, which may well be the same on every path.
+    """
+
+    tolerance: float
+    relative: bool
+    max_levels: int
+    pathwise: bool = False
+
+
+class Adaptive:
+    """Reaches a goal in stages, each of which is a balanced estimate for a looser tolerance.
+
+    So levels are added, and the hierarchy is revised, while that wastes little, and a run that is
+    cut short is as good as its work allows.
+    """
+
+    def __init__(
+        self,
+        goal: Goal,
+        levels: Hierarchy | Sequence[Resolution] | None,
+        spectrum: Spectrum,
+        preview: Preview,
+    ) -> None:
+        self.goal, self.spectrum, self.preview = goal, spectrum, preview
+        self._automatic = levels is None
+        self._pilot = PILOT_SAMPLES if spectrum.random else 2
+        self._notes: list[str] = []
+        self._piloted = False
+        if levels is None:
+            points, steps = spectrum.first_level
+            self._start_from(Resolution(preview.least_points(points), steps))
+        else:
+            self._climb([rungs(levels) if isinstance(levels, Hierarchy) else levels])
+
+    def _start_from(self, first: Resolution) -> None:
+        self._climb([rungs(Hierarchy(*first, growth)) for growth in self.spectrum.growths])
+
+    def _climb(self, ladders: Sequence[Sequence[Resolution]]) -> None:
+        self._ladders = ladders
+        self._choice = Choice(ladders[0], 0, 0).extended(min(_PILOT_LEVELS, self.goal.max_levels))
+
+    @property
+    def levels(self) -> list[Resolution]:
+        return self._choice.levels
+
+    def recover(self, error: DivergenceError) -> None:
+        points, steps = self._choice.ladder[0]
+        # Unless the reaction rules out a true blow-up, a late one must not be run away from.
+        if not self._automatic or (self._piloted and self.spectrum.can_blow_up):
+            raise error
+        if 2 * steps > MAX_FIRST_STEPS:
+            raise DivergenceError(f"{error} Every start up to {steps} steps was tried.") from None
+        if self.spectrum.can_blow_up:
+            self._notes = [
+                f"Paths diverged when the first level had {steps} steps or fewer, so it has more. "
+                "If the equation itself can blow up, however rarely, the mean does not exist."
+            ]
+        self._start_from(Resolution(points, 2 * steps))
+
+    def ask(self, seen: Callable[[], Seen]) -> Targets:
+        known, ladders = seen(), self._ladders
+        while True:
+            terms = self._choice.terms
+            if unpiloted := {index: self._pilot for index in terms if index not in known}:
+                return unpiloted
+            self._piloted = True
+            state = self._assess(self.levels, known)
+            aim, needs = self._aim(state), allocation.needs(state.terms)
+            if self._automatic and len(terms) > 1:
+                choice, trial = self._revised(state, aim, known, ladders)
+                if trial:
+                    return trial
+                if choice is not self._choice:
+                    # Ladders disagree on how many levels are to come, so two could swap for ever.
+                    ladders = ladders if choice.ladder is self._choice.ladder else []
+                    self._choice = choice
+                    continue
+            stage = max(aim, math.sqrt(allocation.spread(needs) / (1 - BIAS_SHARE) / _STAGE))
+            if self._extra(state, stage):
+                self._choice = self._choice.extended(1)
+                continue
+            counts = self._counts(state, needs, aim, stage)
+            wanted = zip(state.terms, counts, strict=True)
+            return {
+                t.index: min(n, MAX_SAMPLES) for t, n in wanted if t.samples < min(n, MAX_SAMPLES)
+            }
+
+    def _revised(
+        self, state: Assessment, aim: float, seen: Seen, ladders: Sequence[Sequence[Resolution]]
+    ) -> tuple[Choice, Targets]:
+        """Better levels, or the present ones and the samples that a rival needs to be judged."""
+        choice = self._choice
+        if not self.spectrum.random:
+            # Without noise all starts cost little, but an unstable one would drown the sum.
+            drowns = len(state.terms) > 2 and state.cancellation > 10 * max(state.mean_norm, aim)
+            return replace(choice, start=choice.start + 1) if drowns else choice, {}
+        if aim == 0:
+            return choice, {}
+        variance = (1 - BIAS_SHARE) * aim**2
+        comparison = Comparison(seen, variance, self._extra(state, aim), self._pilot)
+        return comparison.improve(choice, ladders)
+
+    def _assess(self, levels: Sequence[Resolution], seen: Seen) -> Assessment:
+        terms = [seen[index] for index in indices(levels)]
+        return Assessment(terms, seen, self.spectrum, self.preview)
+
+    def _aim(self, state: Assessment) -> float:
+        """The absolute tolerance; zero while the samples give nothing to go by."""
+        if self._unknown(state):
+            return 0.0
+        tolerance = self.goal.tolerance
+        # The mean is itself known only to the tolerance.
+        return tolerance * state.mean_norm / (1 + tolerance) if self.goal.relative else tolerance
+
+    def _unknown(self, state: Assessment) -> str | None:
+        """Why the samples do not yet show the size of the answer, if they do not."""
+        constant = self.goal.pathwise and state.mean_norm > 0
+        if self.spectrum.random and not (state.varies or constant):
+            return (
+                f"All {state.terms[0].samples:,} samples of the first level were equal, and no "
+                "other level varied, although the equation is random. They prove nothing about a "
+                "rarer event: look for it with samples=[...], or smooth the quantity."
+            )
+        if self.goal.relative and state.varies and state.mean_norm < 3 * state.sampling_error:
+            return (
+                f"The mean cannot be told from zero to within {state.sampling_error:.2g}, so no "
+                "relative tolerance can be met. Give an absolute tolerance."
+            )
+        return None
+
+    def _extra(self, state: Assessment, aim: float) -> int:
+        """How many more levels should bring the bias within its share of `aim`."""
+        choice = self._choice
+        allowed = max(math.sqrt(BIAS_SHARE) * aim, state.rounding)
+        room = choice.extended(self.goal.max_levels - len(choice.levels)).levels[len(state.terms) :]
+        bias, shown = state.bias, state.extrapolated
+        if not room or bias <= allowed or state.stalls(allowed):
+            return 0
+        if room[-1].points == state.finest.points and state.unseen(room[-1]) > allowed >= shown:
+            return 0  # more steps cannot make up for missing modes
+        if not math.isfinite(bias):
+            return 1
+        rate = statistics.weak_rate(state.differences, state.order)
+        halvings = math.log2(bias / allowed) if allowed > 0 else rate
+        return min(len(room), math.ceil(halvings / rate))
+
+    def _variance(self, state: Assessment, aim: float) -> float:
+        """The variance to reach. If the levels have run out, it makes room for more bias."""
+        bias = state.bias
+        return aim**2 - max(BIAS_SHARE * aim**2, bias**2 if bias < 0.9 * aim else 0.0)
+
+    def _counts(
+        self, state: Assessment, needs: Sequence[allocation.Need], aim: float, stage: float
+    ) -> list[int]:
+        have = [term.samples for term in state.terms]
+        if self._unknown(state):
+            cost = sum(need.cost * need.samples for need in needs)
+            enough = have[0] >= _SEARCH_SAMPLES and cost >= _SEARCH_COST
+            return have if enough else [4 * count for count in have]
+        variance = self._variance(state, stage)
+        if allocation.spread(needs) > variance and self.spectrum.random:
+            return allocation.allocate(needs, _MARGIN * variance)
+        doubted = [self.spectrum.random and term.casts_doubt(aim) for term in state.terms]
+        return [2 * count if doubt else count for count, doubt in zip(have, doubted, strict=True)]
+
+    def forecast(self, seen: Callable[[], Seen]) -> Targets:
+        known, choice = seen(), self._choice
+        while choice.terms and choice.terms[-1] not in known:
+            choice = Choice(choice.ladder, choice.start, choice.stop - 1)
+        if not choice.terms or any(i not in known or known[i].draws < 2 for i in choice.terms):
+            return {}
+        state = self._assess(choice.levels, known)
+        aim = self._aim(state)
+        if aim == 0:
+            return {}
+        extra = self._extra(state, aim)
+        counts = allocation.allocate(
+            choice.needs(known, extra), _MARGIN * (1 - BIAS_SHARE) * aim**2, self._pilot
+        )
+        return dict(zip(choice.extended(extra).terms, counts, strict=True))
+
+    def verdict(self, levels: Sequence[Resolution], seen: Callable[[], Seen]) -> Verdict:
+        state, goal = self._assess(levels, seen()), self.goal
+        tolerance = goal.tolerance * (state.mean_norm if goal.relative else 1)
+        rounding, bias, failures = state.rounding, state.bias, []
+        if unknown := self._unknown(state):
+            failures.append(unknown)
+        elif rounding > math.sqrt(BIAS_SHARE) * tolerance:
+            single = self.spectrum.spde.dtype == torch.float32
+            remedy = "Call .double() on the model" if single else "Loosen the tolerance"
+            failures.append(
+                f"Rounding leaves an error of about {rounding:.1g}, which is too much for the "
+                f"tolerance {tolerance:.2g}. {remedy}, or subtract a constant from the quantity."
+            )
+        elif not math.hypot(bias, state.sampling_error) <= tolerance:
+            failures.append(self._shortfall(state, bias, tolerance))
+        return Verdict(tolerance, bias, failures, self._notes)
+
+    def _shortfall(self, state: Assessment, bias: float, tolerance: float) -> str:
+        """Why a run that has ended by itself has not met its tolerance."""
+        points, steps = state.finest
+        level = f"The finest level ({points} points, {steps} steps)"
+        if math.isnan(bias):
+            return (
+                f"{level} has an unknown bias, since no level before it has fewer steps. Allow "
+                "more levels, or leave out levels to have them chosen."
+            )
+        if bias <= math.sqrt(BIAS_SHARE) * tolerance:
+            return f"The tolerance {tolerance:.2g} needs over {MAX_SAMPLES:.1e} samples a level."
+        if state.stalls(tolerance / 2):
+            return (
+                "The differences between levels do not shrink, so the expectation seems not to "
+                "exist. Check that the solution is smooth enough for the quantity."
+            )
+        limited = len(state.terms) >= self.goal.max_levels
+        remedy = "Raise max_levels." if limited else "Give finer levels, or leave out levels."
+        if state.unseen(state.finest) >= bias / 2:
+            return (
+                f"{level} leaves out modes that matter at the tolerance {tolerance:.2g}. {remedy}"
+            )
+        return f"{level} has a bias of {bias:.2g}, against the tolerance {tolerance:.2g}. {remedy}"

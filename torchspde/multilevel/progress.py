@@ -1,0 +1,61 @@
+"""Driving a run to its end, while telling the user how long it will take."""
+
+import logging
+import sys
+from typing import Any
+
+from torchspde.multilevel.estimate import Estimate
+from torchspde.multilevel.run import Run
+from torchspde.multilevel.tables import duration
+
+_PATIENCE = 3.0  # seconds; a run that is expected to be shorter shows no bar
+_WORTH_A_LOG = 60.0  # seconds; without a bar, a longer run says so in the log
+
+logger = logging.getLogger("torchspde")
+
+
+def finish(run: Run, progress: bool | None) -> Estimate:
+    """Step until done. `progress=None` shows a bar for a long run, if someone can see it."""
+    bar, announced = None, _WORTH_A_LOG / 4
+    try:
+        while True:
+            run.step()
+            if run.done and bar is None and not progress:
+                return run.estimate()
+            predicted = run.predicted_seconds if progress is not False else None
+            long = predicted is not None and predicted > _PATIENCE
+            if bar is None and (progress or (long and _watched())):
+                bar = _bar()
+            if bar is not None:
+                _show(bar, run, predicted)
+            elif predicted is not None and predicted > 4 * announced:
+                announced = predicted
+                logger.warning(
+                    "This estimate will take about %s. To bound it, pass max_seconds or max_work.",
+                    duration(predicted),
+                )
+            if run.done:
+                break
+    finally:
+        if bar is not None:
+            bar.close()
+    return run.estimate()
+
+
+def _watched() -> bool:
+    notebook = "ipykernel" in sys.modules
+    return notebook or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def _bar() -> Any:
+    from tqdm.auto import tqdm
+
+    return tqdm(total=1.0, desc="pilot", bar_format="{percentage:3.0f}%|{bar}| {elapsed}, {desc}")
+
+
+def _show(bar: Any, run: Run, predicted: float | None) -> None:
+    if predicted is not None:
+        text = f"of about {duration(predicted)} on {len(run.policy.levels)} levels"
+        bar.set_description_str(text, refresh=False)
+        bar.update(min(1.0, run.seconds / min(predicted, run.budget.seconds)) - bar.n)
+        bar.refresh()

@@ -1,0 +1,60 @@
+"""Results as text, as HTML and as plain data."""
+
+import html
+import math
+from collections.abc import Sequence
+from typing import Any
+
+Table = Sequence[Sequence[str]]  # the first row is the header
+
+
+class Report:
+    """A result that prints as lines and tables."""
+
+    def _parts(self) -> Sequence[str | Table]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return "\n".join(part if isinstance(part, str) else _text(part) for part in self._parts())
+
+    def _repr_html_(self) -> str:
+        return "".join(
+            f"<p>{html.escape(part)}</p>" if isinstance(part, str) else _html(part)
+            for part in self._parts()
+        )
+
+
+def _text(table: Table) -> str:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in table)
+
+
+def _html(table: Table) -> str:
+    tags = ["th"] + ["td"] * (len(table) - 1)
+    rows = (
+        "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+        for tag, row in zip(tags, table, strict=True)
+    )
+    return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+
+
+def number(value: float, style: str = ".2e") -> str:
+    """A number for a table, or a dash if it is unknown."""
+    return "-" if math.isnan(value) else format(value, style)
+
+
+def duration(seconds: float) -> str:
+    """A time in the unit that suits it."""
+    for unit, length in (("years", 31_557_600), ("days", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.3g} {unit}"
+    return f"{seconds:.3g} s"
+
+
+def strict(value: Any) -> Any:
+    """Nested data with None for each number that JSON cannot hold."""
+    if isinstance(value, dict):
+        return {key: strict(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
