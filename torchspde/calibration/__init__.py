@@ -1,0 +1,1 @@
+"""Fitting a model to data: observations, statistics, objectives and intervals."""

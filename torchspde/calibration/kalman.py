@@ -1,0 +1,197 @@
+"""The Kalman filter of a field's modes, observed at sensors.
+
+The state holds signed modes, so a step is diagonal. On a complete grid each Fourier bin of the
+values sees only its own aliases, and the filter falls into small independent blocks. Otherwise
+there is one block, of all modes and all sensors.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchspde.calibration.observations import Observations
+
+MAX_SENSORS = 1024  # of a single block, whose cost for each time is cubic
+_SETTLED = 1e-10
+
+
+class Blocks:
+    """The data and the state's modes, arranged in independent blocks.
+
+    Attributes:
+        modes: the signed mode numbers, `[blocks, state]`; `live` is False where they are padding.
+        sees: the map from state to values, `[blocks, values, state]`.
+        values: `[series, times, blocks, values]`, zero in gaps.
+        present: where there is no gap; its first axis has length 1 if all series agree.
+        weight: 1 for a block of complex values, and 1/2 for one of real values.
+    """
+
+    def __init__(self, data: Observations, count: int | None) -> None:
+        sensors, points = data.sensors, len(data.sensors)
+        self.sensors, self.held = sensors, data.modes
+        same_noise = bool((data.noise == data.noise[0]).all())
+        self.spectral = sensors.regular and same_noise and not data.has_gaps
+        if not self.spectral and points > MAX_SENSORS:
+            raise ValueError(
+                f"With gaps, uneven spacing or uneven noise the likelihood takes at most "
+                f"{MAX_SENSORS} sensors, but there are {points}. Thin them, or use MomentLoss."
+            )
+        count = count or max(16, 2 * points if self.spectral else points)
+        self.count = count = min(count, data.modes or count)
+        if self.spectral:
+            # Without noise, a bin that a truncated field leaves empty holds only rounding.
+            bins = points // 2 + 1
+            bins = bins if data.noise.any() else min(bins, data.modes or bins)
+            number = torch.arange(bins)
+            reach = count // points + 1
+            aliases = number[:, None] + points * torch.arange(-reach, reach + 1)
+            aliases = aliases.gather(1, aliases.abs().argsort(dim=1, stable=True))
+            modes = aliases[:, : int((aliases.abs() < count).sum(1).max())]
+            first = sensors.basis(modes.flatten())[0].view_as(modes)
+            self.sees = math.sqrt(points) * first[:, None]
+            self.values = torch.fft.rfft(data.values, norm="ortho")[..., :bins, None]
+            self.present = torch.ones(1, *self.values.shape[1:], dtype=torch.bool)
+            self.weight = torch.where(2 * number % points == 0, 0.5, 1.0).double()
+        else:
+            modes = torch.arange(1 - count, count)[None]
+            self.sees = sensors.basis(modes[0])[None]
+            self.values = data.values.nan_to_num().to(torch.complex128)[:, :, None]
+            present = ~data.values.isnan()[:, :, None]
+            self.present = present[:1] if (present == present[:1]).all() else present
+            self.weight = torch.tensor([0.5], dtype=torch.float64)
+        self.live = modes.abs() < count
+        self.modes = modes * self.live
+        places = self.live.flatten().nonzero().flatten()
+        self._place = torch.zeros(count, dtype=torch.long)
+        self._place[self.modes.flatten()[places].abs()] = places
+
+    def spread(self, table: Tensor) -> Tensor:
+        """A table over the modes 0, 1, … as one over the state."""
+        modes, live = self.modes.to(table.device), self.live.to(table.device)
+        picked = table[..., modes.abs()] * live
+        return torch.where(modes < 0, picked.conj(), picked)
+
+    def gather(self, state: Tensor) -> Tensor:
+        """The modes 0, 1, … of a state."""
+        place = self._place.to(state.device)
+        picked = state.flatten(-2)[..., place]
+        return torch.where(self.modes.to(state.device).flatten()[place] < 0, picked.conj(), picked)
+
+    def errors(self, noise: Tensor, variances: Tensor) -> Tensor:
+        """The covariance that noise, and the modes beyond the state's, add to a block's values."""
+        points, length = len(self.sensors), self.sensors.domain.length
+        modes = torch.arange(self.count, len(variances), device=variances.device)
+        tail = variances[self.count :]
+        if self.spectral:
+            folded = tail.new_zeros(points).index_add(0, modes % points, tail)
+            folded = folded.index_add(0, -modes % points, tail)[: len(self.modes)]
+            return (folded * (points / length) + noise[0] ** 2)[:, None, None]
+        basis = self.sensors.basis(modes)
+        return (2 * ((basis * tail) @ basis.mH).real + noise.square().diag())[None]
+
+
+@dataclass(frozen=True)
+class Filtered:
+    """One-step predictions of the times after the first, each `[series, times, blocks, values]`.
+
+    Attributes:
+        mean, variance: of each value, given all earlier times.
+        innovation, innovation_variance: given also the block's earlier values at its own time,
+            which makes them independent. They are 0 and 1 in a gap.
+        roots: for each time, a root of the covariance of a block's values.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    innovation: Tensor
+    innovation_variance: Tensor
+    roots: list[Tensor]
+
+
+#: Takes the state's mean and variances at one time, and that time's index, to the next mean.
+Flow = Callable[[Tensor, Tensor, int], Tensor]
+
+
+def run(
+    blocks: Blocks,
+    prior: Tensor,
+    errors: Tensor,
+    transitions: list[tuple[Tensor, Tensor]],
+    flow: Flow | None,
+) -> Filtered:
+    """Filter the data.
+
+    Args:
+        prior: the state's variances at the first time.
+        errors: as from `Blocks.errors`.
+        transitions: for each gap between times, the state's factors and added variances. Equal
+            gaps share one tuple, so that the covariance can be seen to settle.
+        flow: replaces the factors in the step of the mean.
+    """
+    device = prior.device
+    sees, values, present = (t.to(device) for t in (blocks.sees, blocks.values, blocks.present))
+    unit = torch.eye(values.shape[-1], dtype=values.dtype, device=device)
+    repeats = [
+        False,
+        *(present[:, 1:] == present[:, :-1]).transpose(0, 1).flatten(1).all(1).tolist(),
+    ]
+    covariance = torch.diag_embed(prior.to(values.dtype))[None]
+    mean = values.new_zeros(len(values), *prior.shape)
+    means, variances, roots, settled = [], [], [], False
+    for time, observed in enumerate(values.unbind(1)):
+        if not (settled and repeats[time]):
+            here = present[:, time, :, :, None]
+            cross = sees @ covariance
+            total = cross @ sees.mH + errors
+            variance = total.diagonal(dim1=-2, dim2=-1).real
+            root = _root(torch.where(here & here.mT, total, unit), time)
+            gain = torch.cholesky_solve(cross * here, root).mH
+            # Joseph's form, which stays positive when exact values remove a wide prior.
+            rest = torch.eye(len(prior[0]), device=device) - gain @ sees
+            posterior = rest @ covariance @ rest.mH + gain @ errors.to(gain.dtype) @ gain.mH
+            settled = False
+        predicted = _times(sees, mean)
+        means.append(predicted)
+        variances.append(variance)
+        roots.append(root)
+        if time == len(transitions):
+            break
+        mean = mean + _times(gain, observed - predicted)
+        factor, added = transitions[time]
+        spread = None if flow is None else posterior.diagonal(dim1=-2, dim2=-1).real
+        mean = factor * mean if flow is None or spread is None else flow(mean, spread, time)
+        if not (settled and transitions[time] is transitions[time - 1]):
+            before = covariance
+            covariance = factor[..., None] * posterior * factor.conj()[..., None, :]
+            covariance = covariance + torch.diag_embed(added)
+            settled = time > 0 and _close(covariance.detach(), before.detach())
+    mean, root = torch.stack(means[1:], 1), torch.stack(roots[1:], 1)
+    residual = (values[:, 1:] - mean) * present[:, 1:]
+    size = root.diagonal(dim1=-2, dim2=-1).real
+    if not blocks.spectral:
+        whitened = torch.linalg.solve_triangular(root, residual[..., None], upper=False)
+        residual = whitened[..., 0] * size
+    return Filtered(mean, torch.stack(variances[1:], 1), residual, size.square(), roots[1:])
+
+
+def _times(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix * vector[..., None, :]).sum(-1)
+
+
+def _close(new: Tensor, old: Tensor) -> bool:
+    size = new.diagonal(dim1=-2, dim2=-1).real.sqrt()
+    return bool(((new - old).abs() <= _SETTLED * size[..., None] * size[..., None, :]).all())
+
+
+def _root(covariance: Tensor, time: int) -> Tensor:
+    root, failures = torch.linalg.cholesky_ex(covariance)
+    if failures.any():
+        raise ValueError(
+            f"The model leaves no room for the values at time index {time}: their covariance is "
+            "singular or not finite. Give the model noise on every mode that the data hold, or "
+            "give the observations noise=."
+        )
+    return root

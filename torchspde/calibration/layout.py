@@ -1,0 +1,131 @@
+"""How long to run the model, when to save it and on which levels, for a comparison with data."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import torch
+from torch import Tensor
+
+from torchspde.calibration.comparison import Comparison
+from torchspde.calibration.linear import slopes
+from torchspde.model.spde import SPDE
+from torchspde.schemes.base import Scheme
+
+_WINDOWS = 8  # of a stationary path, so that one spin-up serves several
+_MOST_STEPS = 2**14  # of the coarsest level
+_MOST_SPIN_UP = 2**11  # likewise
+_LEVELS = 10
+_MOST_POINTS = 2**15
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The runs that stand for the data.
+
+    Attributes:
+        times: the times to save; the last ends the run.
+        starts: for a stationary state, each lag's windows as indices of `times`.
+        levels: those to choose from, coarsest first.
+    """
+
+    times: list[float]
+    starts: list[list[int]]
+    levels: list[tuple[int, int]]
+
+
+@torch.no_grad()
+def lay_out(
+    scheme: Scheme, comparison: Comparison, typical: Tensor, modes: int, spin_up: float | None
+) -> Layout:
+    """The layout for the present parameters, whose coarsest level resolves `modes` modes."""
+    spde, data = scheme.spde, comparison.view.data
+    points = max(4, 2 * modes)
+    decay = spde.modes(points).decay.real
+    longest = _longest_step(spde, typical, points)
+    if not scheme.exact_noise and decay.max() > 0:
+        # Such a scheme damps the noise of the modes that are faster than a step.
+        longest = min(longest, 1 / float(decay.max()))
+    starts: list[list[int]] = []
+    if data.stationary:
+        if spin_up is None:
+            slope = 0.0 if spde.reaction is None else float(slopes(spde, typical).mean())
+            rate = float(decay.min()) - slope
+            # What is left of the initial state must be small against the data's sampling error.
+            folds = math.log(20 * comparison.rows[..., 0].numel() ** 0.5)
+            spin_up = folds / rate if rate > 0 else spde.final_time
+            spin_up = min(spin_up, _MOST_SPIN_UP * min(longest, comparison.spacing or math.inf))
+        unit = comparison.spacing or spin_up / 4
+        first = math.ceil(spin_up / unit - 1e-9)
+        windows = [first + window * max(1, first // 4) for window in range(_WINDOWS)]
+        ticks = sorted({window + lag for window in windows for lag in comparison.lags})
+        starts = [[ticks.index(window + lag) for window in windows] for lag in comparison.lags]
+        times, steps = [tick * unit for tick in ticks], ticks[-1]
+    else:
+        times = comparison.times or [spde.final_time]
+        steps = _least_steps(times)
+    steps *= max(1, min(math.ceil(times[-1] / steps / longest), _MOST_STEPS // steps))
+    return Layout(times, starts, _levels(scheme, comparison, points, steps))
+
+
+def _longest_step(spde: SPDE, typical: Tensor, points: int) -> float:
+    """A step that is accurate at the data's values, and stable well beyond them."""
+    if spde.reaction is None:
+        return math.inf
+    initial = spde.domain.synthesise(spde.domain.resize(spde.modes(points).initial, points))
+    middle = typical.mean()
+    wide = torch.cat([middle + 2 * (typical - middle), initial.cpu()])
+    usual = slopes(spde, typical).nan_to_num(0, 0, 0).square().mean().sqrt()
+    rate = max(4 * float(usual), float(slopes(spde, wide).nan_to_num(0, 0, 0).abs().max()))
+    return 1 / rate if rate else math.inf
+
+
+def _least_steps(times: Sequence[float]) -> int:
+    """The least number of equal steps on which all the times fall."""
+    steps = 1
+    for time in times:
+        share = time / times[-1]
+        near = (Fraction(share).limit_denominator(2**bits) for bits in range(15))
+        found = next((f for f in near if abs(f - share) <= 5e-7 * share), None)
+        steps = math.lcm(steps, found.denominator) if found is not None else _MOST_STEPS + 1
+        if steps > _MOST_STEPS:
+            raise ValueError(
+                f"The times do not fall on {_MOST_STEPS} or fewer equal steps from 0 to "
+                f"{times[-1]:g}. Round them to a common step, or use Likelihood."
+            )
+    return steps
+
+
+def _levels(
+    scheme: Scheme, comparison: Comparison, points: int, steps: int
+) -> list[tuple[int, int]]:
+    """Levels that double, and that soon reach the modes which the sensors alias."""
+    spde, data = scheme.spde, comparison.view.data
+    exact = scheme.exact_noise and spde.reaction is None
+    own = any(not statistic.allows_for_beyond for statistic in comparison.statistics)
+    if exact and not own and spde.initial is None:
+        return [(points, steps)]
+    if exact and data.modes is not None and 2 * data.modes <= 4 * points:
+        return [(max(points, 2 * data.modes), steps)]
+    levels = [(points, steps)]
+    while len(levels) < _LEVELS:
+        finer = 2 * levels[-1][0]
+        if len(levels) == 2 and own and _aliasing_matters(spde, comparison, points):
+            # Otherwise the first differences are zero, and say nothing of those to come.
+            finer = max(finer, 4 * len(data.sensors))
+        if exact and finer > _MOST_POINTS:
+            break
+        levels.append((max(levels[-1][0], min(finer, _MOST_POINTS)), levels[-1][1] << (not exact)))
+    return levels
+
+
+def _aliasing_matters(spde: SPDE, comparison: Comparison, points: int) -> bool:
+    data = comparison.view.data
+    count, sensors = points // 2, len(data.sensors)
+    if data.modes is not None or sensors < 2 * count:
+        return False
+    table = spde.modes(2 * sensors)
+    variances = table.noise / table.decay.real.clamp(min=1 / spde.final_time)
+    shares = 3 * variances.flip(0)[: count - 1] / variances[1:count]
+    return float(shares.nan_to_num(0).norm()) * comparison.rows[..., 0].numel() ** 0.5 > 0.1

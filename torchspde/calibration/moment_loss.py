@@ -1,0 +1,330 @@
+"""Fitting any model by matching statistics, estimated by multilevel Monte Carlo."""
+
+import copy
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchspde import checks
+from torchspde.calibration.comparison import Comparison, Weights
+from torchspde.calibration.layout import Layout, lay_out
+from torchspde.calibration.linear import typical_values
+from torchspde.calibration.objective import (
+    Appraisal,
+    Linearisation,
+    Objective,
+    derived_seed,
+)
+from torchspde.calibration.observations import Observations
+from torchspde.calibration.parameters import MAX_ENTRIES, Parameters
+from torchspde.calibration.result import CalibrationResult, Spectra
+from torchspde.calibration.statistics import (
+    CrossSpectrum,
+    Custom,
+    Mean,
+    Moments,
+    Spectrum,
+    Statistic,
+)
+from torchspde.calibration.uncertainty import Curvature
+from torchspde.calibration.view import DEFAULT_MODES, View
+from torchspde.engines.base import Settings
+from torchspde.errors import TorchSPDEWarning
+from torchspde.model.spectra import FreeNoise
+from torchspde.multilevel.estimate import Estimate
+from torchspde.multilevel.mlmc import MLMC
+from torchspde.multilevel.plans import Hierarchy, Plan, checked_levels
+from torchspde.noise.streams import resolve_seed
+from torchspde.schemes.base import Scheme
+
+# All in standard errors of the parameters.
+_TOLERANCE = 0.5  # of the estimate that chooses the levels; its bias is at most half of it
+_STEP_NOISE = 0.7  # of each of a step's two estimates
+_MOST_BIAS = 0.5
+
+_LEAST_SAMPLES = 256  # on the coarsest level
+_MOST_WORK = 2e10  # point-steps, to choose the levels
+
+
+@dataclass(frozen=True)
+class _Setup:
+    """A layout and its samples, with the parameters that they were chosen for; None if rough."""
+
+    layout: Layout
+    samples: list[int]
+    chosen_at: list[float] | None = None
+    errors: list[float] | None = None
+    bias: float = 0.0
+
+    def plan(self, factor: float = 1.0) -> Plan:
+        samples = [max(2, math.ceil(count * factor)) for count in self.samples]
+        return Plan(self.layout.levels[: len(samples)], samples)
+
+
+class MomentLoss(Objective):
+    """Half the weighted squared distance between the statistics of the model and of the data.
+
+    It fits any model, nonlinear ones included. The data alone set the weights. A call multiplies
+    two independent estimates of the difference, so the loss and its gradient are unbiased, and
+    near the minimum the loss may be negative.
+
+    Args:
+        statistics: one or several from `torchspde.statistics`, or functions of a `Field`. By
+            default the mean and the spectrum of 16 modes, a record's cross-spectrum, and with
+            a reaction the third and fourth moments.
+        levels: those of `MLMC`, for a run to the last time that is compared. By default they
+            follow from the model and the data.
+        spin_up: how long the model runs before it counts as stationary. By default several times
+            its slowest relaxation time.
+        settings: `engine`, `chunk_size`, `memory_budget` and `higher_order`, as for `MLMC`.
+    """
+
+    random = True
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        data: Observations,
+        statistics: Any = None,
+        *,
+        levels: Any = None,
+        spin_up: float | None = None,
+        **settings: Any,
+    ) -> None:
+        super().__init__(scheme, data)
+        spde = scheme.spde
+        free = max((len(m.q) for m in spde.modules() if isinstance(m, FreeNoise)), default=0)
+        like = torch.empty(0, dtype=spde.dtype, device=spde.device)
+        view = View(data, like, max(DEFAULT_MODES, free))
+        if statistics is None:
+            statistics = _default_statistics(view, spde.reaction is not None)
+        listed = statistics if isinstance(statistics, list | tuple) else [statistics]
+        if not listed:
+            raise ValueError("statistics is empty. Give at least one, or None for the defaults.")
+        self.statistics = [s if isinstance(s, Statistic) else Custom(s) for s in listed]
+        if spin_up is not None and not data.stationary:
+            raise ValueError("spin_up is for stationary data. Pass stationary=True, or drop it.")
+        self.spin_up = None if spin_up is None else checks.positive("spin_up", spin_up)
+        if isinstance(levels, Hierarchy):
+            levels = levels.first(10)
+        self.levels = None if levels is None else checked_levels(levels)
+        self._settings = asdict(Settings(**settings))
+        self._comparison = Comparison(view, self.statistics)
+        self._weights = Weights.of(self._comparison.rows)
+        self._modes = max(free, *(view.count(statistic.modes) for statistic in self.statistics))
+        self._typical = typical_values(data)
+        self._setup: _Setup | None = None
+
+    @property
+    def plan(self) -> Plan | None:
+        """The plan of each of a call's two estimates; None before the first call."""
+        return None if self._setup is None else self._setup.plan()
+
+    def forward(self, seed: int | None = None, frozen: bool = False) -> Tensor:
+        """The loss, in float64.
+
+        Args:
+            frozen: return the square of one estimate instead. It is bounded below, as an
+                optimiser that keeps one seed (L-BFGS) needs, but biased by its own variance, so
+                it takes 16 times the samples.
+        """
+        seed = resolve_seed(seed)
+        if self._setup is None:
+            self.refresh(derived_seed(seed, 2))
+        if frozen:
+            return self._residual(seed, 16).square().sum() / 2
+        return self._residual(derived_seed(seed, 0)) @ self._residual(derived_seed(seed, 1)) / 2
+
+    def merit(self, seed: int) -> Tensor:
+        return self._residual(seed).square().sum() / 2
+
+    def refresh(self, seed: int | None = None, rough: bool = False) -> None:
+        """Choose the plan anew. The first call of the loss does; do it again near the minimum.
+
+        The levels are those at which discretisation moves each parameter by at most a quarter
+        of its standard error. A `rough` plan has two levels, and needs no pilot.
+        """
+        seed = resolve_seed(seed)
+        with torch.inference_mode(False), torch.no_grad():
+            layout = lay_out(
+                self.scheme, self._comparison, self._typical, self._modes, self.spin_up
+            )
+            if self.levels is not None:
+                layout = replace(layout, levels=[(n, j) for n, j in self.levels])
+            worth = self._weights.worth / (3 if layout.starts else 1)
+            count = max(_LEAST_SAMPLES, round(worth))
+            self._setup = _Setup(layout, [count, count // 4][: len(layout.levels)])
+            if not rough:
+                self._setup = self._planned(self._setup, seed)
+
+    def _planned(self, rough: _Setup, seed: int) -> _Setup:
+        shifts, errors = self._shifts(derived_seed(seed, 0))
+        mlmc = self._mlmc(self._comparison, lambda rows: self._scaled(rows.mean(1), shifts))
+        count = shifts.shape[1]
+        with _quiet():
+            pilot = mlmc(samples=rough.samples[:1], seed=derived_seed(seed, 1), progress=False)
+            # Far from the minimum the model may scatter far more than the data do.
+            excess = max(1.0, pilot.sampling_error / (3 * count) ** 0.5)
+            tolerance = _TOLERANCE * excess * max(1.0, count / 16) ** 0.5
+            found, bias = pilot, 0.0
+            if len(rough.layout.levels) > 1:
+                seed = derived_seed(seed, 2)
+                found = mlmc(tolerance, seed=seed, max_work=_MOST_WORK, progress=False)
+                bias = found.bias if math.isfinite(found.bias) else math.inf
+        factor = (found.sampling_error / (_STEP_NOISE * excess)) ** 2 / count
+        samples = [max(4, math.ceil(level.samples * factor)) for level in found.levels]
+        samples[0] = max(samples[0], _LEAST_SAMPLES)
+        layout = replace(rough.layout, levels=[(n, j) for n, j in found.plan.levels])
+        return _Setup(layout, samples, Parameters(self).vector().tolist(), errors, bias)
+
+    def _shifts(self, seed: int) -> tuple[Tensor, list[float] | None]:
+        """How scaled statistics move the parameters, in their standard errors, and those errors."""
+        parameters, mixing = Parameters(self), self._weights.mixing
+        if not 0 < len(parameters) <= MAX_ENTRIES:
+            return mixing, None
+        near = self.linearise(seed, 2)
+        curvature = Curvature.of(near.jacobians, parameters.scale())
+        errors = near.errors(curvature)[0]
+        if not (errors > 0).any():
+            return mixing, None
+        shifts = (mixing @ near.jacobians.mean(0) @ curvature.inverse / errors)[:, errors > 0]
+        return shifts, errors.tolist()
+
+    def _mlmc(self, comparison: Comparison, finish: Callable[[Tensor], Tensor]) -> MLMC:
+        """The estimator of `finish` of a comparison's `[batch, windows, entries]`."""
+        assert self._setup is not None
+        layout = self._setup.layout
+        # Shallow copies share every parameter, and leave the user's final time alone.
+        spde, scheme = copy.copy(self.scheme.spde), copy.copy(self.scheme)
+        spde.final_time, scheme._modules = layout.times[-1], {**scheme._modules, "spde": spde}
+        starts = layout.starts[: len(comparison.lags)]
+        times = layout.times if comparison is self._comparison or starts else layout.times[-1:]
+        rows = comparison.quantity(spde, times, starts)
+        return MLMC(
+            scheme, lambda paths: finish(rows(paths)), layout.levels, times, **self._settings
+        )
+
+    def _scaled(self, rows: Tensor, mixing: Tensor | None = None) -> Tensor:
+        """The statistics' distances from the data's, in standard errors."""
+        weights, device = self._weights, rows.device
+        scaled = (rows[:, weights.kept] - weights.target.to(device)) / weights.error.to(device)
+        return scaled if mixing is None else scaled @ mixing.to(device)
+
+    def _estimate(self, mlmc: MLMC, seed: int, factor: float) -> Estimate:
+        assert self._setup is not None
+        with _quiet():
+            return mlmc(plan=self._setup.plan(factor), seed=seed, progress=False)
+
+    def _distances(self, seed: int, factor: float) -> Tensor:
+        mlmc = self._mlmc(self._comparison, lambda rows: self._scaled(rows.mean(1)))
+        mean = self._estimate(mlmc, seed, factor).mean
+        assert isinstance(mean, Tensor)
+        return mean
+
+    def _residual(self, seed: int, factor: float = 1.0) -> Tensor:
+        distances = self._distances(seed, factor)
+        return distances @ self._weights.mixing.to(distances.device)
+
+    def linearise(self, seed: int, replicates: int) -> Linearisation:
+        assert self._setup is not None
+        factor = min(1.0, 2 * _LEAST_SAMPLES / self._setup.samples[0])
+        factor = factor if self._setup.chosen_at is None else max(factor, 0.25)
+
+        def jacobian(seed: int) -> Tensor:
+            return Parameters(self).jacobian(lambda: self._residual(seed, factor), 0.02)
+
+        jacobians = torch.stack([jacobian(derived_seed(seed, n)) for n in range(replicates)])
+        return Linearisation(jacobians, self._weights.scatter @ jacobians.mean(0))
+
+    @torch.no_grad()
+    def spectra(self, seed: int | None = None) -> Spectra:
+        """The spectrum of the data, less its noise, and of the model; of series, at the end."""
+        seed = resolve_seed(seed)
+        if self._setup is None:
+            self.refresh(seed)
+        view, data = self._comparison.view, self.data
+        if data.times is not None and not data.stationary:
+            data = copy.copy(data)
+            data.values, data.times = data.values[:, -1:], None
+            view = View(data, view.like)
+        count = min(self._modes, data.resolved)
+        comparison = Comparison(view, [Spectrum(count)])
+        fitted = self._estimate(self._mlmc(comparison, lambda rows: rows.mean(1)), seed, 4).mean
+        assert isinstance(fitted, Tensor)
+        observed = comparison.rows.mean((0, 1))
+        k = data.domain.wavenumbers(count, observed)
+        return Spectra(k, observed, comparison.errors(), fitted.cpu())
+
+    @torch.no_grad()
+    def appraise(self, seed: int) -> Appraisal:
+        assert self._setup is not None
+        setup, found = self._setup, []
+        if setup.bias > _MOST_BIAS:
+            points, steps = setup.plan().levels[-1]
+            found.append(
+                f"The finest level ({points} points, {steps} steps) may bias the parameters by "
+                f"{setup.bias:.2g} standard errors. Give finer levels=, or fewer modes."
+            )
+        if setup.layout.starts:
+            mlmc = self._mlmc(
+                self._comparison, lambda rows: self._scaled(rows[:, 0]) - self._scaled(rows[:, -1])
+            )
+            drift = self._estimate(mlmc, derived_seed(seed, 0), 8)
+            assert isinstance(drift.mean, Tensor)
+            if (drift.mean.abs() > 1 + 5 * drift.standard_error).any():
+                found.append(
+                    f"The model is not yet stationary at time {setup.layout.times[0]:.3g}, where "
+                    "it is compared with the data. Give a longer spin_up=, or more damping."
+                )
+        residuals = self._distances(derived_seed(seed, 1), 8).cpu()
+        spectra = self.spectra(derived_seed(seed, 2))
+        return Appraisal(residuals, spectra, found, min(setup.bias, 1e3))
+
+    def _result(self, seed: int) -> CalibrationResult:
+        kept = self._setup
+        try:
+            if not self.is_current():
+                self.refresh(derived_seed(seed, 3))
+            return super()._result(seed)
+        finally:
+            self._setup = kept
+
+    def is_current(self) -> bool:
+        setup, now = self._setup, Parameters(self).vector()
+        if setup is None or setup.errors is None or len(setup.errors) != len(now):
+            return False
+        errors = now.new_tensor(setup.errors)
+        return bool(
+            ((now - now.new_tensor(setup.chosen_at)).abs() <= 10 * errors)[errors > 0].all()
+        )
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"version": 1, "setup": None if self._setup is None else asdict(self._setup)}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        setup = state["setup"]
+        self._setup = setup and _Setup(**{**setup, "layout": Layout(**setup["layout"])})
+
+
+def _default_statistics(view: View, nonlinear: bool) -> Sequence[Statistic]:
+    data, count = view.data, view.count(None)
+    chosen: list[Statistic] = [Mean(1 if data.stationary else min(count, 4)), Spectrum()]
+    if data.stationary and data.times is not None:
+        chosen.append(CrossSpectrum())
+    if nonlinear:
+        chosen.append(Moments((3, 4), modes=None if data.has_gaps else min(count, 4)))
+    return chosen
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """An estimator's doubts about its own error bars are judged here, against the parameters'."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TorchSPDEWarning)
+        yield

@@ -1,0 +1,262 @@
+"""What the objectives share, and how a result is drawn from one."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor, nn
+
+from torchspde.calibration.observations import Observations
+from torchspde.calibration.parameters import MAX_ENTRIES, Parameters
+from torchspde.calibration.result import CalibrationResult, Fitted, Spectra
+from torchspde.calibration.uncertainty import Curvature, covariance_of_mean
+from torchspde.errors import warn
+from torchspde.noise.streams import Stream, resolve_seed
+from torchspde.schemes.base import Scheme, check_scheme
+
+REPLICATES = 8  # of a random gradient, to tell how far the minimum is
+_LEAST_UNITS = 8  # of data, to estimate their scatter from
+_WIDEST = 10.0  # a logarithm with a larger standard error counts as unidentified
+_WEAK = 0.7  # and with a larger one than this, as barely identified
+
+
+def derived_seed(seed: int, *labels: int) -> int:
+    """Another seed for each tuple of labels."""
+    low, high = Stream(seed, index=labels).key
+    return high << 32 | low
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """A loss near the present parameters.
+
+    Attributes:
+        jacobians: independent estimates, `[replicates, values, entries]`, of a J whose JᵀJ is the
+            loss's expected Hessian.
+        scores: `[series, times, entries]`, whose mean is the gradient, up to a constant.
+    """
+
+    jacobians: Tensor
+    scores: Tensor
+
+    def errors(self, curvature: Curvature) -> tuple[Tensor, float]:
+        """The standard errors due to the data's own randomness, and their degrees of freedom."""
+        if self.scores[..., 0].numel() < _LEAST_UNITS:
+            return curvature.inverse.diagonal().sqrt(), 1e6
+        variances, freedom = covariance_of_mean(self.scores @ curvature.inverse, diagonal=True)
+        return variances.sqrt(), freedom
+
+
+@dataclass(frozen=True)
+class Appraisal:
+    """How well the model fits, and what an objective has to say about its own accuracy.
+
+    Attributes:
+        residuals: differences between model and data, each in its standard errors.
+        bias: the effect of discretisation on the parameters, in their standard errors.
+    """
+
+    residuals: Tensor
+    spectra: Spectra
+    warnings: list[str] = field(default_factory=list)
+    bias: float = 0.0
+
+
+class Objective(nn.Module):
+    """A loss in units of the log-likelihood, so that one standard error raises it by 1/2."""
+
+    #: Whether the loss depends on a seed.
+    random = False
+
+    def __init__(self, scheme: Scheme, data: Observations) -> None:
+        super().__init__()
+        self.scheme = check_scheme(scheme)
+        if not isinstance(data, Observations):
+            raise ValueError(
+                f"data must be Observations(values, domain), not {type(data).__name__}."
+            )
+        if data.domain != scheme.spde.domain:
+            raise ValueError(f"The data are on {data.domain}, the model on {scheme.spde.domain}.")
+        self.data = data
+
+    def forward(self, seed: int | None = None, frozen: bool = False) -> Tensor:
+        raise NotImplementedError
+
+    def merit(self, seed: int) -> Tensor:
+        """A loss that is bounded below, for comparing parameters under one seed."""
+        return self(seed)
+
+    def refresh(self, seed: int | None = None, rough: bool = False) -> None:
+        """Choose the numerical settings anew for the present parameters."""
+
+    def is_current(self) -> bool:
+        """Whether the numerical settings were chosen near the present parameters."""
+        return True
+
+    def spectra(self, seed: int | None = None) -> Spectra:
+        """The observed and the fitted spectrum."""
+        raise NotImplementedError
+
+    def linearise(self, seed: int, replicates: int) -> Linearisation:
+        """Jacobians and scores at the present parameters."""
+        raise NotImplementedError
+
+    def appraise(self, seed: int) -> Appraisal:
+        """The fit at the present parameters."""
+        raise NotImplementedError
+
+    def result(self, seed: int | None = None) -> CalibrationResult:
+        """The present parameters with their intervals, whatever optimiser brought them here."""
+        with torch.inference_mode(False), torch.enable_grad():
+            result = self._result(resolve_seed(seed))
+        for message in result.warnings:
+            warn(message)
+        return result
+
+    def _result(self, seed: int) -> CalibrationResult:
+        parameters, losses, gradients = Parameters(self), [], []
+        for replicate in range(REPLICATES if self.random else 1):
+            loss = self(derived_seed(seed, 0, replicate))
+            parameters.check_registered(loss)
+            found = torch.autograd.grad(loss, parameters.tensors, allow_unused=True)
+            losses.append(loss.item())
+            gradients.append(parameters.flatten([*found]))
+        with torch.no_grad():
+            appraisal = self.appraise(derived_seed(seed, 1))
+            if len(parameters) <= MAX_ENTRIES:
+                linearisation = self.linearise(derived_seed(seed, 2), 4)
+                errors = _Errors.of(parameters, linearisation, torch.stack(gradients), appraisal)
+            else:
+                errors = _Errors.unknown(parameters, torch.stack(gradients))
+        warnings = [*errors.warnings, *appraisal.warnings]
+        if errors.confounded and self.data.stationary and self.data.times is None:
+            warnings.append(
+                "Stationary snapshots show the variances q/(2λ) and no rate, so only q/λ is "
+                "identified. Fix the noise or the decay, or give a record with its times."
+            )
+        misfit = float(appraisal.residuals.square().mean().sqrt())
+        if errors.converged and misfit > 1.3 + 2.5 / len(appraisal.residuals) ** 0.5:
+            warnings.append(
+                f"The model does not fit the data: they differ by {misfit:.1f} standard errors on "
+                "average. The intervals are for the parameters that come closest. See .plot(), and "
+                "check the observations' noise= and modes=."
+            )
+        return CalibrationResult(
+            describe(parameters, errors.total, errors.numerical),
+            converged=errors.converged,
+            objective=type(self).__name__,
+            loss=sum(losses) / len(losses),
+            misfit=misfit,
+            freedom=errors.freedom,
+            seed=seed,
+            warnings=warnings,
+            spectra=appraisal.spectra,
+        )
+
+    def extra_repr(self) -> str:
+        return repr(self.data)
+
+
+def describe(parameters: Parameters, total: Tensor, numerical: Tensor) -> dict[str, Fitted]:
+    """The parameters by name, given errors for the entries of their vector."""
+    described, start = {}, 0
+    for name, value in parameters.natural().items():
+        rows = slice(start, start := start + value.numel())
+        errors = total[rows].view_as(value), numerical[rows].view_as(value)
+        described[name] = Fitted(value, *errors, bool(parameters.logarithmic[rows].any()))
+    return described
+
+
+@dataclass(frozen=True)
+class _Errors:
+    total: Tensor
+    numerical: Tensor
+    freedom: float
+    converged: bool
+    confounded: bool
+    warnings: list[str]
+
+    @classmethod
+    def of(
+        cls, parameters: Parameters, near: Linearisation, gradients: Tensor, appraisal: Appraisal
+    ) -> "_Errors":
+        scale, labels = parameters.scale(), parameters.labels
+        widest = torch.where(parameters.logarithmic, _WIDEST, math.inf).double()
+        curvature = Curvature.of(near.jacobians, scale, widest)
+        sampling, freedom = near.errors(curvature)
+        flat = curvature.flat / scale[:, None]
+        lost = _takes_part(flat, near.jacobians.mean(0).norm(dim=0) * scale)
+        # The step to the minimum holds the optimiser's error and its own Monte Carlo error.
+        step = curvature.step(gradients.mean(0), scale)[0]
+        steps = gradients @ curvature.inverse
+        doubt = steps.std(0) / len(steps) ** 0.5 if len(steps) > 1 else torch.zeros_like(step)
+        numerical = (step**2 + doubt**2 + (appraisal.bias * sampling) ** 2).sqrt()
+        total = torch.where(lost, math.inf, torch.hypot(sampling, numerical))
+        newton = steps.mean(0).abs()
+        distance = torch.where(step.abs() / scale > 0.5, newton, step.abs()) - 4 * doubt
+        weak = parameters.logarithmic & (total > _WEAK) & ~lost
+        far = torch.where(lost | (weak & (distance < 3 * sampling)), 0, distance / sampling)
+        converged = bool(far.nan_to_num(0).max() <= 0.5)
+        warnings = []
+        if not converged:
+            worst = int(far.nan_to_num(0).argmax())
+            warnings.append(
+                f"The fit has not converged: {labels[worst]} is about {far[worst]:.2g} standard "
+                "errors from the minimum, so do not trust the intervals. Train for more steps, "
+                "or start nearer."
+            )
+        warnings += _unidentified(parameters, flat, lost)
+        if weak.any():
+            warnings.append(
+                f"The data barely constrain {_listed(labels, weak)}: the standard error exceeds "
+                "a factor of 2, and the interval is only a rough guide."
+            )
+        if near.scores[..., 0].numel() < _LEAST_UNITS:
+            warnings.append("With so few times, the intervals assume that the model is right.")
+        return cls(total, numerical, freedom, converged, int(lost.sum()) > 1, warnings)
+
+    @classmethod
+    def unknown(cls, parameters: Parameters, gradients: Tensor) -> "_Errors":
+        unknown = torch.full((len(parameters),), math.nan, dtype=torch.float64)
+        message = (
+            f"Intervals and convergence are assessed for at most {MAX_ENTRIES} learnable numbers, "
+            f"and there are {len(parameters)}. Judge the fit by its misfit, or freeze the larger "
+            "modules with .requires_grad_(False) and ask for the result again."
+        )
+        return cls(unknown, unknown, math.nan, False, False, [message])
+
+
+def _takes_part(flat: Tensor, influence: Tensor) -> Tensor:
+    """Which entries the flat directions move, by a fair share of their size or of their effect."""
+    effects = flat * influence[:, None]
+    effect = (effects / effects.norm(dim=0).clamp(min=1.0)).norm(dim=1)
+    return (flat.norm(dim=1) > 0.1) | (effect > 0.3)
+
+
+def _listed(labels: list[str], chosen: Tensor) -> str:
+    *others, last = [label for label, taken in zip(labels, chosen.tolist(), strict=True) if taken]
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def _unidentified(parameters: Parameters, flat: Tensor, lost: Tensor) -> list[str]:
+    """Name the entries that have no effect, and those whose effects cancel."""
+    labels, messages = parameters.labels, []
+    tied = lost & (flat.norm(dim=1) < 0.98)
+    tied = tied if tied.sum() > 1 else torch.zeros_like(tied)
+    if (lost & ~tied).any():
+        messages.append(
+            f"The data do not identify {_listed(labels, lost & ~tied)}: changes around the "
+            "present value have no measurable effect. If some are expected, the best value may "
+            "be zero, or the start too far away."
+        )
+    if tied.any():
+        count = max(1, flat.shape[1] - int((lost & ~tied).sum()))
+        moves = torch.linalg.svd(flat[tied]).U[:, 0]
+        message = f"The data do not identify {_listed(labels, tied)} separately"
+        alike = moves.abs().min() > 0.7 * moves.abs().max()
+        if count == 1 and alike and parameters.logarithmic[tied].all():
+            first, *others, last = (labels[index] for index in tied.nonzero().flatten().tolist())
+            sign = "/" if moves[0] * moves[-1] > 0 else "·"
+            message += f", only {'combinations such as ' if others else ''}{last} {sign} {first}"
+        messages.append(f"{message}. Fix {count} of them.")
+    return messages

@@ -1,0 +1,268 @@
+"""Measured values of a field: where, when, and how exactly."""
+
+import os
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchspde import checks
+from torchspde.calibration.sensors import Sensors
+from torchspde.errors import warn
+from torchspde.model.domain import Periodic
+from torchspde.model.field import Field
+
+MAX_VALUES = 2**27  # 1 GiB in float64
+_ROUNDING = 1e-6  # relative to the largest value; a few units of float32's last place
+_FILL_VALUE = 1e30
+
+
+class Observations:
+    """Values of a field on a grid or at sensors, with NaN for gaps.
+
+    | `times` | `stationary` | `values` | meaning |
+    | --- | --- | --- | --- |
+    | None | False | `[snapshots, space]` | independent runs, at the model's final time |
+    | None | True | `[snapshots, space]` | the stationary state; rows may be correlated |
+    | given | False | `[series?, times, space]` | independent runs, at those times |
+    | given | True | `[series?, times, space]` | records of the stationary state |
+
+    Args:
+        values: an array, a tensor, a `Field` or an xarray `DataArray`. The last two bring their
+            own times, and a `DataArray` its positions.
+        times: increasing times in the model's unit. False ignores those that `values` brings.
+        x: the positions; by default equally spaced around the circle, from 0.
+        noise: the standard deviation of independent Gaussian measurement errors, as one number
+            or one for each position.
+        modes: for values of a truncated field, such as `simulate` gives, how many modes from 0
+            on it holds. By default it holds all, and the sensors alias the high ones, unless
+            the values show that the highest modes of their grid are empty.
+
+    Attributes:
+        values: float64 `[series, times, space]`, sorted by position. Independent snapshots are
+            series of one time each.
+    """
+
+    def __init__(
+        self,
+        values: Any,
+        domain: Periodic,
+        times: Any = None,
+        x: Any = None,
+        stationary: bool = False,
+        noise: Any = None,
+        *,
+        modes: int | None = None,
+    ) -> None:
+        if not isinstance(domain, Periodic):
+            raise ValueError(f"domain must be a domain such as Periodic(1.0), not {domain!r}.")
+        if not isinstance(stationary, bool | np.bool_):
+            raise ValueError(f"stationary must be True or False, not {stationary!r}.")
+        self.domain, self.stationary = domain, bool(stationary)
+        self.time_unit: str | None = None
+        if isinstance(values, Field):
+            if values.domain != domain:
+                raise ValueError(f"The field lives on {values.domain}, not on {domain}.")
+            modes = values.points // 2 if modes is None else modes
+            values, times = values.values(), values.times if times is None else times
+        elif hasattr(values, "dims") and hasattr(values, "coords"):
+            from torchspde.calibration.readers import table_from_dataarray
+
+            values, times, x, self.time_unit = _unpack(table_from_dataarray(values), times, x)
+        self.times = None if times is None or times is False else _checked_times(times)
+        values = self._shaped(_numbers("values", values, gaps=True))
+        self.values, self.sensors, self.noise = _located(values, domain, x, noise)
+        self.modes = self._modes_held() if modes is None else checks.integer("modes", modes)
+
+    @classmethod
+    def from_file(
+        cls,
+        path: str | os.PathLike[str],
+        domain: Periodic,
+        times: Any = None,
+        x: Any = None,
+        stationary: bool = False,
+        noise: Any = None,
+        *,
+        modes: int | None = None,
+        variable: str | None = None,
+        **options: Any,
+    ) -> "Observations":
+        """Read a .npy, .npz, CSV or NetCDF file. `times` and `x` replace the file's own.
+
+        `variable` names the array in a file that has several, and `options` go to the reader.
+        """
+        from torchspde.calibration.readers import read_table
+
+        values, times, x, unit = _unpack(read_table(path, variable, **options), times, x)
+        data = cls(values, domain, times, x, stationary, noise, modes=modes)
+        data.time_unit = unit
+        return data
+
+    @property
+    def x(self) -> Tensor:
+        """The positions of the last axis of `values`."""
+        return self.sensors.x
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether any value is missing."""
+        return bool(self.values.isnan().any())
+
+    @property
+    def resolved(self) -> int:
+        """How many modes, from 0 on, the data say something about."""
+        return min(self.sensors.resolved, self.modes or self.sensors.resolved)
+
+    def _shaped(self, values: Tensor) -> Tensor:
+        """The values as `[series, times, space]`."""
+        shape = tuple(values.shape)
+        if values.ndim not in (2, 3) or values.numel() == 0:
+            raise ValueError(
+                f"values has shape {shape}, but must be [snapshots, space], [times, space] or "
+                "[series, times, space]. A single sensor is values[:, None]."
+            )
+        if self.times is None and values.ndim == 3:
+            raise ValueError(f"values has shape {shape}, so it has a time axis. Give its times.")
+        if self.times is not None and shape[-2] != len(self.times):
+            hint = " Transpose the values." if shape[-1] == len(self.times) else ""
+            raise ValueError(
+                f"There are {len(self.times)} times for values of shape {shape}, whose last two "
+                f"axes must be time and space.{hint}"
+            )
+        if values.isnan().all():
+            raise ValueError("Every value is missing (NaN).")
+        if values.ndim == 2:
+            values = values[:, None] if self.times is None and not self.stationary else values[None]
+        return values[~values.isnan().flatten(1).all(1)]
+
+    def _modes_held(self) -> int | None:
+        """The number of modes, if the complete rows have only rounding in the higher ones."""
+        rows = self.values.flatten(0, 1)
+        rows = rows[~rows.isnan().any(1)]
+        if not (self.sensors.regular and len(rows) > 1 and len(self.sensors) > 2):
+            return None
+        sizes = torch.fft.rfft(rows, norm="forward").abs().square().mean(0).sqrt()
+        filled = (sizes > _ROUNDING * rows.square().mean().sqrt()).nonzero()
+        count = int(filled[-1]) + 1 if len(filled) else 1
+        return count if count < len(sizes) else None
+
+    def __repr__(self) -> str:
+        series, times, space = self.values.shape
+        if self.times is None:
+            what = (
+                f"{series * times} {'stationary' if self.stationary else 'independent'} snapshots"
+            )
+        else:
+            what = f"{series} {'stationary ' * self.stationary}series of {times} times"
+        parts = [what, f"{space} {'grid points' if self.sensors.regular else 'sensors'}"]
+        if self.has_gaps:
+            parts.append(f"{self.values.isnan().double().mean():.1%} missing")
+        if self.modes is not None:
+            parts.append(f"truncated to {self.modes} modes")
+        if self.noise.any():
+            parts.append(f"noise {self.noise.square().mean().sqrt():.3g}")
+        return f"Observations({', '.join(parts)})"
+
+
+def _unpack(table: Any, times: Any, x: Any) -> tuple[Any, Any, Any, str | None]:
+    """A reader's values, times, positions and time unit, where the user gave none."""
+    unit = table.time_unit if times is None else None
+    return table.values, table.times if times is None else times, table.x if x is None else x, unit
+
+
+def _numbers(name: str, given: Any, gaps: bool = False) -> Tensor:
+    """A float64 copy on the CPU."""
+    if isinstance(given, str | os.PathLike):
+        raise ValueError(f"{name} must hold numbers. To read a file use Observations.from_file.")
+    if isinstance(given, Tensor):
+        given = given.detach().cpu().resolve_conj()
+        given = (given.double() if given.is_floating_point() else given).numpy()
+    try:
+        array = np.asanyarray(given)
+    except ValueError:
+        raise ValueError(f"{name} has rows of different lengths. Mark gaps with NaN.") from None
+    if array.dtype.kind not in "fiu":
+        hint = " Convert dates to numbers in the model's unit." if array.dtype.kind in "mM" else ""
+        raise ValueError(f"{name} must hold real numbers, but holds {array.dtype}.{hint}")
+    if array.size > MAX_VALUES:
+        raise ValueError(
+            f"{name} has {array.size} entries, and the limit is {MAX_VALUES}. Thin it."
+        )
+    numbers = torch.from_numpy(np.array(np.ma.filled(array.astype(np.float64), np.nan), order="C"))
+    bad = numbers.abs() >= _FILL_VALUE if gaps else ~numbers.isfinite()
+    if bad.any():
+        raise ValueError(
+            f"{name} is {numbers[bad][0]:g} at index {bad.nonzero()[0].tolist()}. "
+            + ("Mark gaps with NaN." if gaps else "It must be finite.")
+        )
+    return numbers
+
+
+def _checked_times(given: Any) -> Tensor:
+    times = _numbers("times", given)
+    if times.ndim != 1:
+        raise ValueError(f"times must have one axis, but has shape {tuple(times.shape)}.")
+    if (stalled := (times.diff() <= 0).nonzero()).numel():
+        at = int(stalled[0])
+        raise ValueError(
+            f"times must increase, but {times[at]:g} is followed by {times[at + 1]:g} at index "
+            f"{at + 1}. Sort the rows, and put separate runs on an axis of their own."
+        )
+    return times
+
+
+def _located(
+    values: Tensor, domain: Periodic, given: Any, noise: Any
+) -> tuple[Tensor, Sensors, Tensor]:
+    """Values, sensors and noise in order of position, less empty and repeated columns."""
+    count, length = values.shape[-1], domain.length
+    noise = _numbers("noise", 0.0 if noise is None else noise)
+    if noise.shape not in ((), (count,)) or (noise < 0).any():
+        raise ValueError(
+            f"noise is a standard deviation: give one number, or {count}, and none negative."
+        )
+    noise = noise.expand(count)
+    slack = _ROUNDING * float(values.nan_to_num().abs().max())
+
+    def same(first: int, second: int) -> bool:
+        difference = (values[..., first] - values[..., second]).abs()
+        return bool((difference <= slack).any() and not (difference > slack).any())
+
+    if given is None:
+        closed = count > 2 and values[..., 0].numel() > 1 and same(0, -1) and not same(0, 1)
+        if closed:
+            warn(
+                "The last column repeats the first, so it is taken for the end point of the "
+                "periodic grid and dropped. Give x, or leave the column out, to confirm it."
+            )
+        x = torch.arange(count, dtype=torch.float64) * (length / (count - closed))
+    else:
+        x = _numbers("x", given)
+        if x.shape != (count,):
+            raise ValueError(
+                f"x has shape {tuple(x.shape)}, but the values have {count} columns. "
+                "Space must be their last axis, with one position for each column."
+            )
+        if (span := float(x.max() - x.min())) > length * (1 + 1e-4):
+            raise ValueError(
+                f"x spans {span:g}, but the domain's length is {length:g}. Give both in one unit."
+            )
+    order = x.argsort(stable=True)
+    order = order[~values[..., order].isnan().flatten(0, 1).all(0)]
+    spacing = torch.diff(x[order], append=x[order[:1]] + length)
+    keep = torch.ones_like(order, dtype=torch.bool)
+    for at in (spacing < 1e-3 * length / count).nonzero().flatten().tolist():
+        first, second = int(order[at]), int(order[(at + 1) % len(order)])
+        if same(first, second):
+            kept, dropped = (second, first) if at == len(order) - 1 else (first, second)
+            values[..., kept] = values[..., [kept, dropped]].nanmean(-1)
+            keep[order == dropped] = False
+        elif not (noise[first] > 0 or noise[second] > 0):
+            raise ValueError(
+                f"x = {x[first]:g} and x = {x[second]:g} are one point of {domain}, but their "
+                "values differ. Check the domain's length, drop one column, or give noise=."
+            )
+    order = order[keep]
+    return values[..., order], Sensors.at(domain, x[order]), noise[order]

@@ -1,0 +1,131 @@
+"""A module's learnable parameters as one float64 vector, on the scale that is optimised."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+
+from torchspde.engines.capture import leaves
+from torchspde.model.ingredient import learnt_values
+
+#: Beyond this many numbers, Jacobians by differences cost too much: no scoring, no intervals.
+MAX_ENTRIES = 128
+
+
+class Parameters:
+    """The parameters that require a gradient.
+
+    Attributes:
+        names: as in `learnt_values`, less the path to the SPDE, as in "noise.amplitude".
+        logarithmic: for each entry of the vector, whether it is the logarithm of a value.
+    """
+
+    def __init__(self, module: nn.Module) -> None:
+        self.module = module
+        self.tensors = [p for p in module.parameters() if p.requires_grad]
+        with torch.no_grad():
+            natural = learnt_values(module)
+        self.names = [name.removeprefix("scheme.").removeprefix("spde.") for name in natural]
+        self._sizes = [tensor.numel() for tensor in self.tensors]
+        logs = [value is not p for value, p in zip(natural.values(), self.tensors, strict=True)]
+        self.logarithmic = torch.tensor(logs, dtype=torch.bool).repeat_interleave(
+            torch.tensor(self._sizes, dtype=torch.long)
+        )
+
+    def __len__(self) -> int:
+        return sum(self._sizes)
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each entry of the vector, as in "noise.q[3]"."""
+        return [
+            name if tensor.ndim == 0 else f"{name}[{index}]"
+            for name, tensor in zip(self.names, self.tensors, strict=True)
+            for index in range(tensor.numel())
+        ]
+
+    def natural(self) -> dict[str, Tensor]:
+        """A float64 copy of each parameter on its natural scale."""
+        with torch.no_grad():
+            values = learnt_values(self.module).values()
+        copies = [value.detach().to("cpu", torch.float64, copy=True) for value in values]
+        return dict(zip(self.names, copies, strict=True))
+
+    def flatten(self, tensors: list[Tensor | None]) -> Tensor:
+        """One vector from a tensor, or None for zeros, for each parameter."""
+        parts = [
+            torch.zeros(size) if tensor is None else tensor.detach().flatten().cpu()
+            for tensor, size in zip(tensors, self._sizes, strict=True)
+        ]
+        return torch.cat([torch.zeros(0, dtype=torch.float64), *parts])
+
+    def vector(self) -> Tensor:
+        """The parameters as they are now."""
+        return self.flatten([*self.tensors])
+
+    def scale(self) -> Tensor:
+        """For each entry, a change that counts as large."""
+        return torch.where(self.logarithmic, 1.0, self.vector().abs().clamp(min=1))
+
+    @torch.no_grad()
+    def assign(self, vector: Tensor) -> None:
+        """Set the parameters."""
+        for tensor, part in zip(self.tensors, vector.split(self._sizes), strict=True):
+            tensor.copy_(part.view_as(tensor))
+
+    @contextmanager
+    def at(self, vector: Tensor) -> Iterator[None]:
+        """Inside, the parameters have these values. A pending backward pass is left valid."""
+        kept = [tensor.data for tensor in self.tensors]
+        try:
+            for tensor, part in zip(self.tensors, vector.split(self._sizes), strict=True):
+                tensor.data = part.view_as(tensor).to(tensor, copy=True)
+            yield
+        finally:
+            for tensor, data in zip(self.tensors, kept, strict=True):
+                tensor.data = data
+
+    @torch.no_grad()
+    def jacobian(self, fn: Callable[[], Tensor], step: float) -> Tensor:
+        """`[*fn().shape, entries]` by central differences of the relative size `step`.
+
+        `fn` is in units of standard errors. There are far fewer parameters than values, so this
+        is cheaper than a backward pass for each value.
+        """
+        centre, columns = self.vector(), []
+
+        def column(index: int, size: float) -> Tensor:
+            ends = []
+            for sign in (1, -1):
+                moved = centre.clone()
+                moved[index] += sign * step * size
+                with self.at(moved):
+                    ends.append((fn().cpu(), self.vector()[index]))  # as rounded to its dtype
+            return (ends[0][0] - ends[1][0]) / (ends[0][1] - ends[1][1])
+
+        for index, value in enumerate(centre.abs().tolist()):
+            size = 1.0 if self.logarithmic[index] or value == 0 else value
+            slope = column(index, size)
+            if size < 1 and slope.norm() * size < 0.1:
+                # The value is small by chance and not by its unit, and rounding hides its effect.
+                slope = column(index, 1 / max(1.0, float(slope.norm())))
+            columns.append(slope)
+        return torch.stack(columns, dim=-1)
+
+    def check_registered(self, loss: Tensor) -> None:
+        """Raise if the loss depends on a learnable tensor that no optimiser would move."""
+        known = {id(tensor) for tensor in self.tensors}
+        for leaf in leaves(loss) if loss.requires_grad else ():
+            if id(leaf) not in known:
+                shown = f"{leaf.item():g}" if leaf.numel() == 1 else f"shape {tuple(leaf.shape)}"
+                raise ValueError(
+                    f"The loss depends on a learnable tensor ({shown}) that is not registered, so "
+                    "it would be neither fitted nor saved. Make it a torch.nn.Parameter and pass "
+                    'it as SPDE(parameters={"name": it}), or let a module own it, or detach it.'
+                )
+        if not self.tensors or not loss.requires_grad:
+            raise ValueError(
+                "The loss depends on no learnable parameter. Name some with learn=, as in "
+                'WhiteNoise(1.0, learn="amplitude"), or pass SPDE(parameters={...}).'
+            )

@@ -1,0 +1,271 @@
+"""What a fit found: values, intervals and warnings, in a form that can be saved as JSON."""
+
+from __future__ import annotations
+
+import html
+import json
+import math
+import os
+import tempfile
+import textwrap
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from torchspde import __version__, checks
+from torchspde.calibration.parameters import Parameters
+from torchspde.calibration.uncertainty import student_quantile
+from torchspde.engines.simulate import simulate
+from torchspde.model.field import Field
+from torchspde.schemes.base import Scheme, check_scheme
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Model = TypeVar("Model", bound=nn.Module)
+
+FORMAT = "torchspde.calibration"
+FORMAT_VERSION = 1
+LEVEL = 0.9
+MAX_FILE_BYTES = 2**28
+_MAX_ROWS = 40  # that one parameter takes in the table
+
+
+@dataclass(frozen=True)
+class Spectra:
+    """Mean squared magnitudes of the modes, as the sensors see them.
+
+    Attributes:
+        observed_error: the standard error of `observed`.
+        of: what they are the spectra of.
+    """
+
+    wavenumbers: Tensor
+    observed: Tensor
+    observed_error: Tensor
+    fitted: Tensor
+    of: str = "field"
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """One parameter, in float64 on its natural scale.
+
+    Attributes:
+        error: the standard error, from all sources; infinite where the data do not identify the
+            value, and NaN if it is not known. It is that of the logarithm if `logarithmic`.
+        numerical_error: the part of `error` from Monte Carlo, discretisation and optimisation.
+    """
+
+    value: Tensor
+    error: Tensor
+    numerical_error: Tensor
+    logarithmic: bool
+
+
+@dataclass(frozen=True)
+class CalibrationResult:
+    """The outcome of a fit. Print it for a table.
+
+    Attributes:
+        parameters: by name, as in "noise.amplitude".
+        converged: whether the values are at the loss's minimum, to well within their errors.
+        freedom: the degrees of freedom of the errors, for Student's t.
+        misfit: the root mean square of the differences between model and data, in standard
+            errors. It is about 1 for a model that fits.
+    """
+
+    parameters: dict[str, Fitted]
+    converged: bool
+    objective: str
+    loss: float = math.nan
+    misfit: float = math.nan
+    freedom: float = math.nan
+    seed: int | None = None
+    warnings: list[str] = field(default_factory=list)
+    spectra: Spectra | None = None
+
+    @property
+    def values(self) -> dict[str, Tensor]:
+        """Each parameter's value."""
+        return {name: fitted.value for name, fitted in self.parameters.items()}
+
+    @property
+    def intervals(self) -> dict[str, tuple[Tensor, Tensor]]:
+        """Each parameter's 90% confidence interval."""
+        return {name: self.interval(name) for name in self.parameters}
+
+    def interval(self, name: str, level: float = LEVEL) -> tuple[Tensor, Tensor]:
+        """The ends of a parameter's confidence interval, entry by entry."""
+        fitted = self.parameters[checks.choice("The parameter", name, self.parameters)]
+        if not 0 < checks.finite("level", level) < 1:
+            raise ValueError(f"level must be between 0 and 1, such as 0.95, but is {level}.")
+        width = fitted.error * (student_quantile(level, self.freedom) if self.freedom > 0 else 1)
+        if not fitted.logarithmic:
+            return fitted.value - width, fitted.value + width
+        centre = fitted.value.log()
+        return (centre - width).exp(), torch.where(width.isinf(), width, (centre + width).exp())
+
+    def apply(self, model: Model) -> Model:
+        """Set the learnable parameters of an SPDE, a scheme or an objective, and return it."""
+        parameters = Parameters(model)
+        parameters.assign(self._vector(parameters))
+        return model
+
+    def simulate(self, scheme: Scheme, *arguments: Any, **options: Any) -> Field:
+        """`torchspde.simulate` with the fitted values. The scheme keeps its own."""
+        parameters = Parameters(check_scheme(scheme))
+        with torch.no_grad(), parameters.at(self._vector(parameters)):
+            return simulate(scheme, *arguments, **options)
+
+    def _vector(self, parameters: Parameters) -> Tensor:
+        ours = {name for name in self.parameters if not name.startswith("observation.")}
+        if not ours <= set(parameters.names) <= set(self.parameters):
+            raise ValueError(
+                f"The result has the parameters {sorted(self.parameters)}, but the model learns "
+                f"{sorted(parameters.names)}. Build it with the same learn= as for the fit."
+            )
+        values = [self.parameters[name].value for name in parameters.names]
+        for name, value, tensor in zip(parameters.names, values, parameters.tensors, strict=True):
+            if value.shape != tensor.shape:
+                raise ValueError(
+                    f"{name} has shape {tuple(value.shape)} in the result, but "
+                    f"{tuple(tensor.shape)} in the model."
+                )
+        vector = parameters.flatten([*values])
+        if (vector[parameters.logarithmic] < 0).any():
+            raise ValueError(
+                "The result has a negative value that the model keeps positive. "
+                "Start the model from a value of the same sign as for the fit."
+            )
+        return torch.where(parameters.logarithmic, vector.clamp(min=1e-300).log(), vector)
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the fitted against the observed spectrum."""
+        from torchspde import plots
+
+        return plots.calibration(self, ax)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values for strict JSON: NaN becomes None, and infinity "inf" or "-inf"."""
+        content = asdict(self)
+        for name, entry in content["parameters"].items():
+            entry["lower"], entry["upper"] = self.interval(name)
+        header = {"format": FORMAT, "format_version": FORMAT_VERSION, "version": __version__}
+        return _plain({**header, "level": LEVEL, **content})
+
+    @classmethod
+    def from_dict(cls, content: Any) -> CalibrationResult:
+        """The result that `to_dict` describes."""
+        if not isinstance(content, dict) or content.get("format") != FORMAT:
+            raise ValueError("This is not a calibration result.")
+        if content.get("format_version") != FORMAT_VERSION:
+            raise ValueError(
+                f"The result has format version {content.get('format_version')!r}, and this "
+                f"release reads version {FORMAT_VERSION}. Upgrade torchspde."
+            )
+        try:
+            parameters = {
+                name: Fitted(
+                    _tensor(entry["value"]),
+                    _tensor(entry["error"]),
+                    _tensor(entry["numerical_error"]),
+                    bool(entry["logarithmic"]),
+                )
+                for name, entry in content["parameters"].items()
+            }
+            spectra = content["spectra"]
+            if spectra is not None:
+                names = ("wavenumbers", "observed", "observed_error", "fitted")
+                k, observed, error, fitted = (_tensor(spectra[name]) for name in names)
+                spectra = Spectra(k, observed, error, fitted, str(spectra["of"]))
+            loss, misfit, freedom = (
+                _tensor(content[n]).item() for n in ("loss", "misfit", "freedom")
+            )
+            return cls(
+                parameters,
+                converged=bool(content["converged"]),
+                objective=str(content["objective"]),
+                loss=loss,
+                misfit=misfit,
+                freedom=freedom,
+                seed=content["seed"],
+                warnings=[str(warning) for warning in content["warnings"]],
+                spectra=spectra,
+            )
+        except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+            raise ValueError(f"The calibration result is damaged: {error!r}.") from None
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write JSON. A file that is already there is replaced only by a complete one."""
+        path = Path(path)
+        text = json.dumps(self.to_dict(), indent=1, allow_nan=False) + "\n"
+        if not path.parent.is_dir():
+            raise FileNotFoundError(f"There is no folder {path.parent} to save {path.name} in.")
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+            draft = Path(folder, path.name)
+            draft.write_text(text, encoding="utf-8")
+            draft.replace(path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> CalibrationResult:
+        """Read what `save` wrote."""
+        if os.path.getsize(path) > MAX_FILE_BYTES:
+            raise ValueError(f"{path} is larger than a result can be ({MAX_FILE_BYTES} bytes).")
+        try:
+            return cls.from_dict(json.loads(Path(path).read_bytes()))
+        except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
+            raise ValueError(f"{path} is not readable JSON: {error}.") from None
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+
+    def __str__(self) -> str:
+        rows = [("parameter", "value", f"{LEVEL:.0%} interval")]
+        for name, fitted in self.parameters.items():
+            if fitted.value.numel() > _MAX_ROWS:
+                rows.append((name, f"{fitted.value.numel()} values", ""))
+                continue
+            columns = (fitted.value, fitted.error, *self.interval(name))
+            entries = zip(*(column.flatten().tolist() for column in columns), strict=True)
+            for index, (value, error, lower, upper) in enumerate(entries):
+                span = f"{lower:.5g} to {upper:.5g}" if math.isfinite(error) else "not identified"
+                label = f"{name}[{index}]" if fitted.value.ndim else name
+                rows.append((label, f"{value:.5g}", "unknown" if math.isnan(error) else span))
+        first, second = (max(len(row[column]) for row in rows) for column in (0, 1))
+        state = "converged" if self.converged else "NOT converged"
+        misfit = "" if math.isnan(self.misfit) else f", misfit {self.misfit:.2f} (about 1 is a fit)"
+        lines = [f"{self.objective}: {state}{misfit}"]
+        lines += [f"{a:<{first}}  {b:>{second}}  {c}".rstrip() for a, b, c in rows]
+        lines += [
+            textwrap.fill(f"Warning: {w}", 100, subsequent_indent="  ") for w in self.warnings
+        ]
+        return "\n".join(lines)
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(str(self))}</pre>"
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def _tensor(value: Any) -> Tensor:
+    def numbers(item: Any) -> Any:
+        if isinstance(item, list):
+            return [numbers(part) for part in item]
+        return math.nan if item is None else float(item)
+
+    return torch.tensor(numbers(value), dtype=torch.float64)

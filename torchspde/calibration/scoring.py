@@ -1,0 +1,118 @@
+"""The default optimiser: Newton's method with the expected Hessian, and no learning rate."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchspde.calibration.objective import Objective, derived_seed
+from torchspde.calibration.parameters import Parameters
+from torchspde.calibration.uncertainty import Curvature
+from torchspde.errors import DivergenceError
+
+_EXACT_GAIN = 1e-4  # in log-likelihood: about a hundredth of a standard error from the minimum
+_AVERAGED_ERROR = 0.2  # in standard errors of the parameters
+_LEAST_AVERAGED, _MOST_AVERAGED = 6, 200
+
+
+class Scoring(torch.optim.Optimizer):
+    """Fisher scoring in a trust region, on the gradients that `backward` leaves.
+
+    A random objective goes through three phases: a search on a rough plan, a search on the full
+    plan, and an average of Newton steps that removes the Monte Carlo error. The state is plain
+    numbers, and nothing depends on the number of steps allowed, so a resumed fit is the same fit.
+    """
+
+    def __init__(self, objective: Objective, seed: int) -> None:
+        self.objective, self.seed, self._parameters = objective, seed, Parameters(objective)
+        phase = "rough" if objective.random else "search"
+        super().__init__(self._parameters.tensors, {"phase": phase, "steps": 0, "moves": []})
+
+    @property
+    def done(self) -> bool:
+        """Whether further steps would change nothing."""
+        return self.param_groups[0]["phase"] == "done"
+
+    def prepare(self) -> None:
+        """Choose the objective's plan for the coming gradient."""
+        state = self.param_groups[0]
+        if state["phase"] == "rough":
+            self.objective.refresh(self._seed(0), rough=True)
+
+    def _seed(self, purpose: int) -> int:
+        return derived_seed(self.seed, self.param_groups[0]["steps"], purpose)
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one step. `closure` computes the gradient, unless it is already there."""
+        state, loss = self.param_groups[0], None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        gradient = self._parameters.flatten([p.grad for p in self._parameters.tensors])
+        with torch.no_grad():
+            if state["phase"] == "average":
+                self._average(gradient)
+            elif not self.done and not self._search(gradient):
+                self._advance()
+        state["steps"] += 1
+        return loss
+
+    def _search(self, gradient: Tensor) -> bool:
+        """Move downhill, if there is more to gain than noise. Returns whether it moved."""
+        objective, parameters = self.objective, self._parameters
+        start, scale = parameters.vector(), parameters.scale()
+        near = objective.linearise(self._seed(1), 2)
+        curvature = Curvature.of(near.jacobians, scale)
+        worthwhile = 2.0 + len(start) if objective.random else _EXACT_GAIN
+        radius, before = 1.0, None
+        while True:
+            step, gain = curvature.step(gradient, scale, radius)
+            if not gain > worthwhile or radius < 1e-12:
+                return False
+            before = float(objective.merit(self._seed(2))) if before is None else before
+            if before - self._merit(start + step) > 0.25 * gain:
+                parameters.assign(start + step)
+                return True
+            radius = float((step / scale).abs().max()) / 2
+
+    def _merit(self, vector: Tensor) -> float:
+        """The merit of trial parameters; infinite where the model has none."""
+        try:
+            with self._parameters.at(vector):
+                return float(self.objective.merit(self._seed(2)))
+        except (DivergenceError, ValueError):
+            return math.inf
+
+    def _advance(self) -> None:
+        state, objective = self.param_groups[0], self.objective
+        if not objective.random:
+            state["phase"] = "done"
+        elif state["phase"] == "rough":
+            objective.refresh(self._seed(3))
+            state["phase"] = "search"
+        else:
+            if not objective.is_current():
+                objective.refresh(self._seed(3))
+            near = objective.linearise(self._seed(4), 3)
+            curvature = Curvature.of(near.jacobians, self._parameters.scale())
+            state["curvature"] = [curvature.information, curvature.basis, curvature.flat]
+            state["errors"], state["phase"] = near.errors(curvature)[0], "average"
+
+    def _average(self, gradient: Tensor) -> None:
+        """Make the parameters the mean of where the Newton steps so far have pointed."""
+        state, parameters = self.param_groups[0], self._parameters
+        start = parameters.vector()
+        move = Curvature(*state["curvature"]).step(gradient, parameters.scale())[0]
+        state["moves"] = [*state["moves"], move]
+        count = len(state["moves"])
+        parameters.assign(start + move / count)
+        if count >= _LEAST_AVERAGED:
+            moves = (torch.stack(state["moves"]) / state["errors"]).nan_to_num(0, 0, 0)
+            noise = moves[1:].std(0).max() / count**0.5
+            drift = moves[count // 2 :].mean(0).abs().max()
+            if (
+                noise <= _AVERAGED_ERROR and drift <= 3 * _AVERAGED_ERROR
+            ) or count >= _MOST_AVERAGED:
+                state["phase"] = "done"

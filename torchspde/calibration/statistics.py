@@ -1,0 +1,200 @@
+"""What `MomentLoss` compares between the model and the data.
+
+A statistic is a raw expectation E g(U) of the field as the sensors see it. The ready-made ones
+correct the data's side for observation noise, and for gaps that do not depend on the values.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchspde import checks
+from torchspde.calibration.view import View
+from torchspde.model.field import Field
+
+__all__ = ["CrossSpectrum", "Custom", "Mean", "Moments", "Spectrum", "Statistic"]
+
+_MOMENT_SENSORS = 32
+
+
+class Statistic:
+    """A real vector for each field, or for each pair of fields that are `lag` times apart.
+
+    Attributes:
+        modes: how many modes, from 0 on, it looks at; None for the default, or for all.
+        allows_for_beyond: whether `of_model` allows for the modes that a level lacks.
+    """
+
+    lag: int = 0
+    modes: int | None = None
+    allows_for_beyond: ClassVar[bool] = True
+
+    def of_model(self, view: View, now: Field, later: Field, beyond: Tensor) -> Tensor:
+        """`[batch, entries]` from the model's fields, `[batch]`.
+
+        `beyond` has, for the modes that the fields lack, the covariance of later with now under
+        the linear part of the equation, and zero for the others. Sensors alias those modes.
+        Allowing for them changes no limit, but lets far coarser levels do.
+        """
+        raise NotImplementedError
+
+    def of_data(self, view: View, now: Tensor, later: Tensor) -> Tensor:
+        """Rows with the same expectation, from noisy values with gaps, `[rows, sensors]`."""
+        raise NotImplementedError
+
+
+def _pairs(modes: Tensor) -> Tensor:
+    return torch.view_as_real(modes.resolve_conj()).flatten(-2)
+
+
+@dataclass(frozen=True)
+class Mean(Statistic):
+    """The real and imaginary parts of the lowest modes."""
+
+    modes: int | None = None
+
+    def of_model(self, view: View, now: Field, later: Field, beyond: Tensor) -> Tensor:
+        return _pairs(view.modes(now, view.count(self.modes)))
+
+    def of_data(self, view: View, now: Tensor, later: Tensor) -> Tensor:
+        return _pairs(view.data_modes(now, view.count(self.modes)))
+
+
+@dataclass(frozen=True)
+class Spectrum(Statistic):
+    """The squared magnitudes of the lowest modes."""
+
+    modes: int | None = None
+
+    def of_model(self, view: View, now: Field, later: Field, beyond: Tensor) -> Tensor:
+        modes = view.modes(now, view.count(self.modes))
+        squares = modes.real.square() + modes.imag.square()
+        return squares + view.aliased(beyond, modes.shape[-1]).real.to(squares)
+
+    def of_data(self, view: View, now: Tensor, later: Tensor) -> Tensor:
+        count = view.count(self.modes)
+        noise = view.data.noise.square() @ view.data.sensors.analysis(count).abs().square()
+        return view.data_products(now, now, count).real - noise
+
+
+@dataclass(frozen=True)
+class CrossSpectrum(Statistic):
+    """The lowest modes `lag` times later, times their conjugates now. It shows rates and drift."""
+
+    modes: int | None = None
+    lag: int = 1
+
+    def __post_init__(self) -> None:
+        checks.integer("CrossSpectrum's lag", self.lag)
+
+    def of_model(self, view: View, now: Field, later: Field, beyond: Tensor) -> Tensor:
+        count = view.count(self.modes)
+        products = view.modes(later, count) * view.modes(now, count).conj()
+        return _pairs(products + view.aliased(beyond, count).to(products))
+
+    def of_data(self, view: View, now: Tensor, later: Tensor) -> Tensor:
+        return _pairs(view.data_products(later, now, view.count(self.modes)))
+
+
+@dataclass(frozen=True)
+class Moments(Statistic):
+    """Powers of the values at up to 32 sensors, about the data's overall mean.
+
+    Args:
+        modes: smooth the field to so many modes first. Rough fields then need far coarser levels.
+        average: average over the sensors, instead of keeping an entry for each.
+    """
+
+    orders: Iterable[int] = (2, 3, 4)
+    modes: int | None = None
+    average: bool = True
+
+    def __post_init__(self) -> None:
+        given = self.orders if isinstance(self.orders, Iterable) else [self.orders]
+        orders = sorted({checks.integer("Each order", order, maximum=8) for order in given})
+        if not orders:
+            raise ValueError("Moments needs at least one order, such as orders=(2, 4).")
+        object.__setattr__(self, "orders", tuple(orders))
+
+    def _columns(self, view: View) -> range:
+        count = len(view.data.sensors)
+        return range(0, count, math.ceil(count / _MOMENT_SENSORS))
+
+    def _powers(self, values: Tensor, variance: Tensor) -> Tensor:
+        """`[rows, orders, sensors]` with Gaussian noise added, or removed if `variance` < 0."""
+        powers = [torch.ones_like(values[:1]), values]
+        for order in range(1, max(self.orders)):
+            powers.append(torch.addcmul(values * powers[-1], order * variance, powers[-2]))
+        return torch.stack([powers[order] for order in self.orders], dim=1)
+
+    def _reduced(self, powers: Tensor) -> Tensor:
+        return powers.mean(-1) if self.average else powers.flatten(1)
+
+    def of_model(self, view: View, now: Field, later: Field, beyond: Tensor) -> Tensor:
+        modes = None if self.modes is None else view.count(self.modes)
+        values = view.values(now, self._columns(view), modes)
+        variance = view.added_variance(beyond, self._columns(view), modes).to(values)
+        return self._reduced(self._powers(values - view.centre, variance))
+
+    def of_data(self, view: View, now: Tensor, later: Tensor) -> Tensor:
+        columns, noise = self._columns(view), view.data.noise.square()
+        if self.modes is None:
+            values, noise = now[:, columns], noise[columns]
+        elif view.data.has_gaps:
+            raise ValueError("Data with gaps cannot be smoothed. Use Moments(modes=None).")
+        else:
+            smoothing = view.smoothing(columns, view.count(self.modes))
+            values, noise = now @ smoothing, noise @ smoothing.square()
+        return self._reduced(view.filled(self._powers(values - view.centre, -noise)))
+
+
+@dataclass(frozen=True)
+class Custom(Statistic):
+    """The user's own `fn(u)`, or `fn(now, later)` with a lag. A bare function becomes one of these.
+
+    `fn` takes `Field`s with a batch axis, and returns a real `[batch, ...]` tensor. Model and
+    data both reach it through the sensors, so on the data's grid.
+    """
+
+    fn: Callable[..., Tensor]
+    lag: int = 0
+    allows_for_beyond: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        checks.integer("Custom's lag", self.lag, minimum=0)
+        if isinstance(self.fn, type) or not callable(self.fn):
+            raise ValueError(
+                "A statistic is a function of a Field, or an instance such as "
+                f"statistics.Spectrum(16), not {self.fn!r}."
+            )
+
+    def _call(self, *fields: Field) -> Tensor:
+        result = self.fn(*fields)
+        if not isinstance(result, Tensor) or result.shape[:1] != fields[0].shape:
+            raise ValueError(
+                "A statistic must return a tensor [batch, ...], such as u.spectrum(8) or "
+                f"u.values(16), but returned {getattr(result, 'shape', None) or result!r}."
+            )
+        result = _pairs(result[..., None]) if result.is_complex() else result
+        return result.reshape(len(result), -1)
+
+    def of_model(self, view: View, now: Field, later: Field, beyond: Tensor) -> Tensor:
+        return self._call(*map(view.seen, [now, later] if self.lag else [now]))
+
+    def of_data(self, view: View, now: Tensor, later: Tensor) -> Tensor:
+        if view.data.noise.any() or now.isnan().any() or later.isnan().any():
+            raise ValueError(
+                "A function of your own cannot be corrected for gaps, uneven times or observation "
+                "noise. Use the ready-made statistics, or subclass statistics.Statistic."
+            )
+        rows = [now, later] if self.lag else [now]
+        result = self._call(*(view.data.sensors.field(values.to(view.like)) for values in rows))
+        if result.requires_grad:
+            raise ValueError(
+                "A statistic must not learn: it would only flatter the fit. Detach it."
+            )
+        return result.cpu().double()
