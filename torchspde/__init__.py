@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from torchspde.multilevel.diagnostics import Diagnostics as Diagnostics
     from torchspde.multilevel.diagnostics import diagnose as diagnose
     from torchspde.multilevel.estimate import Estimate as Estimate
+    from torchspde.multilevel.gradient import GradientEstimate as GradientEstimate
     from torchspde.multilevel.mlmc import MLMC as MLMC
     from torchspde.multilevel.plans import Hierarchy as Hierarchy
     from torchspde.multilevel.plans import Plan as Plan
@@ -57,6 +58,7 @@ _EXPORTS = {
     "calibration.result": ["CalibrationResult"],
     "multilevel.diagnostics": ["Diagnostics", "diagnose"],
     "multilevel.estimate": ["Estimate"],
+    "multilevel.gradient": ["GradientEstimate"],
     "multilevel.mlmc": ["MLMC"],
     "multilevel.plans": ["Hierarchy", "Plan", "a_priori_plan"],
     "training.calibration": ["Calibration"],

@@ -61,6 +61,7 @@ class Segment:
 
     The first path is the finest. `span` counts its steps and starts at a multiple of four.
     `saves` lists, for each path and in its own steps, the states to return: the last is the end.
+    Without `learn_decay`, only the noise rows of the tables need gradients.
     """
 
     resolutions: Sequence[Resolution]
@@ -68,6 +69,7 @@ class Segment:
     samples: range
     span: range
     saves: Sequence[Sequence[int]]
+    learn_decay: bool
 
     @property
     def strides(self) -> list[int]:
@@ -93,7 +95,7 @@ class Engine(Protocol):
     def learns(self) -> bool:
         """Whether the reaction uses a learnable tensor. Known once `appetite` has been asked."""
 
-    def appetite(self, resolutions: Sequence[Resolution]) -> Appetite:
+    def appetite(self, resolutions: Sequence[Resolution], learn_decay: bool) -> Appetite:
         """What suits the engine at these resolutions."""
 
     def advance(

@@ -3,6 +3,7 @@
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -43,7 +44,8 @@ class Paths:
         self._start = solver.start(finest.points)
         for tensor in (*self._tables, *self._start):
             solver.capture.use(tensor)
-        appetite = solver.engine.appetite(resolutions)
+        self._learn_decay = solver.learns_decay(finest)
+        appetite = solver.engine.appetite(resolutions, self._learn_decay)
         #: Whether anything learnable acts on the paths, and not just on the quantity.
         self.taped = solver.capture.active and (
             solver.engine.learns or any(t.requires_grad for t in (*self._tables, *self._start))
@@ -87,26 +89,30 @@ class Paths:
                     starts.append([state.clone() for state in states])
                     earlier.append(pieces)
             loose = [[[_leaf(p) for p in path] for path in pieces] for pieces in earlier]
-            inputs = [state.detach().requires_grad_(self.taped) for state in starts.pop()]
-            ends, last = self._advance(samples, spans[-1], inputs)
-            observed = self._finish([sum(path, []) for path in zip(*loose, last, strict=True)])  # noqa: RUF017
             held = [_tensors(pieces) for pieces in loose]
-            wrt = [*(inputs if self.taped else []), *(t for group in held for t in group)]
-            found = capture.accumulate([raw(o) for o in observed], cotangents, wrt)
-            of_states = found[: len(inputs)] if self.taped else [None] * len(inputs)
-            of_pieces = found[len(inputs) if self.taped else 0 :]
-            for span in reversed(spans[:-1]):
-                inputs = [state.detach().requires_grad_(self.taped) for state in starts.pop()]
-                ends, pieces = self._advance(samples, span, inputs)
+            inputs, _, last = self._advance_with_graph(samples, spans.pop(), starts.pop())
+            observed = self._finish([list(chain(*path)) for path in zip(*loose, last, strict=True)])
+            outputs = [raw(o) for o in observed]
+            found = capture.accumulate(outputs, cotangents, [*inputs, *chain(*held)])
+            of_states, of_pieces = found[: len(inputs)], found[len(inputs) :]
+            while spans:
+                inputs, ends, pieces = self._advance_with_graph(samples, spans.pop(), starts.pop())
                 weights = [of_pieces.pop() for _ in held.pop()][::-1]
-                found = capture.accumulate(
-                    [*ends, *_tensors(pieces)], [*of_states, *weights], inputs if self.taped else []
-                )
-                of_states = found or of_states
-            initial = self._initial(samples)
-            outputs = [*initial, *_tensors(self._first_pieces(initial))]
-            capture.accumulate(outputs, [*of_states, *of_pieces], [])
+                outputs = [*ends[: len(of_states)], *_tensors(pieces)]
+                of_states = capture.accumulate(outputs, [*of_states, *weights], inputs)
+            if of_states or of_pieces:
+                initial = self._initial(samples)
+                outputs = [*initial[: len(of_states)], *_tensors(self._first_pieces(initial))]
+                capture.accumulate(outputs, [*of_states, *of_pieces], [])
             return [o.detach() for o in observed]
+
+    def _advance_with_graph(
+        self, samples: range, span: range, states: Sequence[Tensor]
+    ) -> tuple[list[Tensor], list[Tensor], Pieces]:
+        """`_advance`, preceded by the leaves that stand for the states, if they need gradients."""
+        needed = self.taped if span.start else any(t.requires_grad for t in self._start)
+        leaves = [state.detach().requires_grad_(needed) for state in states]
+        return leaves if needed else [], *self._advance(samples, span, leaves)
 
     def _spans(self) -> Iterator[range]:
         steps, length = self.resolutions[0].steps, self._layout.segment
@@ -145,7 +151,7 @@ class Paths:
             at = wanted[bisect_right(wanted, first) : bisect_right(wanted, end)]
             ats.append(at)
             saves.append(at if at and at[-1] == end else [*at, end])
-        segment = Segment(self.resolutions, self.stream, samples, span, saves)
+        segment = Segment(self.resolutions, self.stream, samples, span, saves, self._learn_decay)
         tables = [self.solver.capture.use(table) for table in self._tables]
         saved, finite = self.solver.engine.advance(segment, tables, states)
         if not finite:

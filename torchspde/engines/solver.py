@@ -29,6 +29,7 @@ class Solver:
         self._modes: Modes | None = None
         self._tables: dict[tuple[Resolution, int], Tensor] = {}
         self._bytes_per_point: float | None = None
+        self._learns_decay: bool | None = None
         self._responds: bool | None = None  # None until a replay asks the quantity's derivative
 
     def _choose_engine(self) -> tuple[Engine, str | None]:
@@ -40,7 +41,14 @@ class Solver:
         elif settings.higher_order:
             reason = "higher_order=True needs the whole autograd graph"
         else:
-            reason = "the fused engine is not installed"
+            # Imported here, since loading Numba takes time.
+            from torchspde.engines.fused.engine import FusedEngine
+            from torchspde.engines.fused.tracing import UntraceableError
+
+            try:
+                return FusedEngine(self.spde, self.capture, settings.memory_budget), None
+            except UntraceableError as error:
+                reason = f"the reaction {error}"
         if settings.engine == "fused":
             raise ValueError(f'The fused engine cannot run this: {reason}. Use engine="auto".')
         return TorchEngine(self.spde, self.capture), reason
@@ -62,6 +70,15 @@ class Solver:
             self._tables[resolution, stride] = self.scheme.tables(modes, resolution.steps, stride)
             self.finest_points = max(self.finest_points, resolution.points)
         return self._tables[resolution, stride]
+
+    def learns_decay(self, resolution: Resolution) -> bool:
+        """Whether anything learnable enters the tables other than through the noise."""
+        decay, dt = self.modes(resolution.points).decay, self.spde.final_time / resolution.steps
+        if self._learns_decay is None:
+            self._learns_decay = self.capture.active and (
+                decay.requires_grad or self.scheme.drift_weight(decay, dt).requires_grad
+            )
+        return self._learns_decay
 
     def start(self, points: int) -> list[Tensor]:
         """The initial state's mean and, if it is random, its standard deviations."""

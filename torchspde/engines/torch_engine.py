@@ -31,7 +31,7 @@ class TorchEngine:
     def _react(self, values: Tensor) -> Tensor:
         return self.capture.call(self.spde.react, values)
 
-    def appetite(self, resolutions: Sequence[Resolution]) -> Appetite:
+    def appetite(self, resolutions: Sequence[Resolution], learn_decay: bool) -> Appetite:
         spde, (points, steps) = self.spde, resolutions[0]
         tape = 5 * spde.dtype.itemsize * (points + 2)
         if spde.reaction is not None:

@@ -16,4 +16,8 @@ def normals(
     device: torch.device,
 ) -> Tensor:
     """Complex `[steps, samples, points // 2 + 1]`, as `reference.normals` defines them."""
+    if device.type == "cpu":
+        from torchspde.noise import compiled  # loading Numba takes time
+
+        return compiled.normals(stream.key, samples, steps, points, dtype)
     return reference.normals(stream.key, samples, steps, points, dtype, device)

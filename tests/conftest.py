@@ -1,0 +1,6 @@
+import pytest
+
+
+@pytest.fixture(params=["torch", "fused"])
+def engine(request):
+    return request.param

@@ -1,0 +1,258 @@
+"""Real transforms of any even length, in place, with a sample in each lane.
+
+N real values are packed as N/2 complex ones. Synthesis leaves them in digit-reversed order, and
+analysis takes them so: a pointwise reaction does not mind, and no pass has to reorder.
+"""
+
+import cmath
+import functools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchspde.simd.control import loop, subroutine, switch, when
+from torchspde.simd.memory import Array, ComplexArray, ComplexVariable, Variable, integer
+from torchspde.simd.values import I64, Complex, Value, where
+
+_UNROLLED = (2, 3, 4, 5, 7, 8, 13)  # other primes go through `_any_prime`
+
+
+def radices(length: int) -> list[int]:
+    """The passes of a complex transform: eights and fours first, large primes last."""
+    twos = (length & -length).bit_length() - 1
+    fours = 0 if twos < 2 else -twos % 3
+    found = [2] if twos == 1 else [4] * fours + [8] * ((twos - 2 * fours) // 3)
+    length, prime = length >> twos, 3
+    while length > 1:
+        prime = prime if prime * prime <= length else length
+        while length % prime == 0:
+            found.append(prime)
+            length //= prime
+        prime += 2
+    return found
+
+
+@functools.lru_cache(maxsize=128)
+def largest_radix(points: int) -> int:
+    """The longest butterfly in a grid's transforms."""
+    return max(radices(points // 2), default=1)
+
+
+@functools.lru_cache(maxsize=128)
+def plan(points: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The number of passes, then each one's radix, span and offset in the table; and the table.
+
+    The table starts with the factors that pack real values. A pass has its radix's roots of
+    unity, and then its twiddles, `[span, radix]`.
+    """
+    length = points // 2
+    table = [1j * np.exp(2j * np.pi * np.arange(length) / points)]
+    passes = [len(radices(length))]
+    for radix in radices(length):
+        passes += [radix, length // radix, sum(map(len, table))]
+        table.append(np.exp(2j * np.pi * np.arange(radix) / radix))
+        angles = np.outer(np.arange(length // radix), np.arange(radix)) / length
+        table.append(np.exp(2j * np.pi * angles).ravel())
+        length //= radix
+    factors = torch.from_numpy(np.concatenate(table)).to(dtype.to_complex())
+    return torch.tensor(passes, device="cpu"), factors
+
+
+def _rotate(z: Complex, turns: float) -> Complex:
+    if turns == 0:
+        return z
+    if abs(turns) == 0.25:
+        return z.times_i(1 if turns > 0 else -1)
+    root = cmath.exp(2j * math.pi * turns)  # an odd number of eighths
+    return (z + z.times_i(1 if root.imag * root.real > 0 else -1)) * root.real
+
+
+def _dft(x: list[Complex], sign: int) -> list[Complex]:
+    """Straight-line code for a power of two up to 8, or an odd prime."""
+    n, half = len(x), len(x) // 2
+    if n == 1:
+        return x
+    if n % 2 == 0:
+        even = _dft(x[::2], sign)
+        odd = [_rotate(z, sign * k / n) for k, z in enumerate(_dft(x[1::2], sign))]
+        pairs = list(zip(even, odd, strict=True))
+        return [a + b for a, b in pairs] + [a - b for a, b in pairs]
+    sums = [x[j] + x[n - j] for j in range(1, half + 1)]
+    differences = [x[j] - x[n - j] for j in range(1, half + 1)]
+    result = [functools.reduce(Complex.__add__, sums, x[0])] * n
+    for k in range(1, half + 1):
+        angles = [2 * math.pi * j * k / n for j in range(1, half + 1)]
+        cosines = [z * math.cos(angle) for z, angle in zip(sums, angles, strict=True)]
+        sines = [z * math.sin(angle) for z, angle in zip(differences, angles, strict=True)]
+        a = functools.reduce(Complex.__add__, cosines, x[0])
+        b = functools.reduce(Complex.__add__, sines).times_i(sign)
+        result[k], result[n - k] = a + b, a - b
+    return result
+
+
+@dataclass
+class _Pass:
+    """Butterflies of `radix` rows that lie `span` rows apart."""
+
+    data: ComplexArray
+    rows: Value
+    width: Value
+    radix: Value
+    span: Value
+    table: ComplexArray
+    sign: int
+
+    def each(self, butterfly: Callable[[ComplexArray, Value, ComplexArray | None], None]) -> None:
+        """Emit `butterfly(first entry, stride, twiddles or None)` for every butterfly."""
+        stride = self.span * self.width
+        for start in loop(0, self.rows * self.width, stride * self.radix):
+            for w in loop(self.width):
+                butterfly(self.data + (start + w), stride, None)
+            for j in loop(1, self.span):
+                twiddles = self.table + (j + 1) * self.radix
+                for w in loop(self.width):
+                    butterfly(self.data + (start + j * self.width + w), stride, twiddles)
+
+    def twiddled(self, z: Complex, twiddles: ComplexArray | None, q: Any, before: bool) -> Complex:
+        """Synthesis twiddles after its butterfly, and analysis before."""
+        if twiddles is None or before != (self.sign < 0):
+            return z
+        return z * (twiddles[q].conj() if before else twiddles[q])
+
+
+def _unrolled(step: _Pass, radix: int) -> None:
+    def butterfly(data: ComplexArray, stride: Value, twiddles: ComplexArray | None) -> None:
+        x = [data[0]]
+        x += [step.twiddled(data[q * stride], twiddles, q, True) for q in range(1, radix)]
+        for q, z in enumerate(_dft(x, step.sign)):
+            data[q * stride] = step.twiddled(z, twiddles if q else None, q, False)
+
+    step.each(butterfly)
+
+
+def _any_prime(step: _Pass, spare: ComplexArray) -> None:
+    """The sums of `_dft` as loops, for two frequencies at a time."""
+    prime, half = step.radix, step.radix >> 1
+
+    def butterfly(data: ComplexArray, stride: Value, twiddles: ComplexArray | None) -> None:
+        first = data[0]
+        total = ComplexVariable(first)
+        for j in loop(1, half + 1):
+            a, b = (step.twiddled(data[q * stride], twiddles, q, True) for q in (j, prime - j))
+            spare[2 * j - 2], spare[2 * j - 1] = a + b, a - b
+            total.value += a + b
+        data[0] = total.value
+        for low in loop(1, half + 1, 2):
+            ks = (low, where(low < half, low + 1, low))
+            zero = Complex(first.re.like(0), first.re.like(0))
+            sums = [(ComplexVariable(first), ComplexVariable(zero), Variable(k)) for k in ks]
+            for j in loop(half):
+                for k, (cosines, sines, turn) in zip(ks, sums, strict=True):
+                    root = step.table[turn.value]
+                    cosines.value += spare[2 * j] * root.re
+                    sines.value += spare[2 * j + 1] * root.im
+                    turn.value = where(
+                        turn.value < prime - k, turn.value + k, turn.value + k - prime
+                    )
+            for k, (cosines, sines, _) in zip(ks, sums, strict=True):
+                a, b = cosines.value, sines.value.times_i(step.sign)
+                for q, z in ((k, a + b), (prime - k, a - b)):
+                    data[q * stride] = step.twiddled(z, twiddles, q, False)
+
+    step.each(butterfly)
+
+
+@subroutine
+def _transform(
+    data: ComplexArray,
+    rows: Value,
+    width: Value,
+    passes: Array,
+    table: ComplexArray,
+    spare: ComplexArray,
+    *,
+    sign: int,
+) -> None:
+    for index in loop(passes[0]):
+        entry = passes + 3 * (index if sign > 0 else passes[0] - 1 - index)
+        step = _Pass(data, rows, width, entry[1], entry[2], table + entry[3], sign)
+        for radix in switch(step.radix, _UNROLLED):
+            if radix is None:
+                _any_prime(step, spare)
+            else:
+                _unrolled(step, radix)
+
+
+def _untangle(a: Complex, b: Complex, factor: Complex) -> tuple[Complex, Complex]:
+    """Between the modes k and N/2 − k of a real field, and those of its packed values."""
+    even, odd = a + b.conj(), factor * (a - b.conj())
+    return even + odd, (even - odd).conj()
+
+
+@dataclass
+class Transform:
+    """The transforms of one grid, for a tile. `spare` has room for the longest butterfly.
+
+    Coefficients are exchanged through functions of the mode and of the entry's place in the
+    tile, so that the work on either side shares a loop with the packing.
+    """
+
+    modes: Value
+    width: Value
+    passes: Array
+    table: ComplexArray
+    spare: ComplexArray
+
+    @classmethod
+    def at(
+        cls, modes: Value, width: Value, passes: Value, table: Value, spare: ComplexArray
+    ) -> "Transform":
+        """From the addresses of what `plan` returned."""
+        factors = ComplexArray(Array(table, spare.parts.kind))
+        return cls(modes, width, Array(passes, I64), factors, spare)
+
+    def synthesise(self, read: Callable[[Value, Value], Complex], out: ComplexArray) -> None:
+        """Write the values Σ c·exp(ikx) of the real field whose coefficients `read` gives."""
+        for w in loop(self.width):
+            mean = read(integer(0), w).re
+            out[w] = Complex(mean, mean)
+        for k, at, other, across in self._pairs():
+            out[at], out[across] = _untangle(read(k, at), read(other, across), self.table[k])
+        for k, at in self._middle():
+            out[at] = read(k, at).conj() * 2
+        _transform(out, self.modes, self.width, self.passes, self.table, self.spare, sign=1)
+
+    def forward(self, values: ComplexArray) -> None:
+        """The first half of the analysis, in place. `coefficients` is the second."""
+        _transform(values, self.modes, self.width, self.passes, self.table, self.spare, sign=-1)
+
+    def coefficients(
+        self, packed: ComplexArray, write: Callable[[Value, Value, Complex], None]
+    ) -> None:
+        """Hand `write` each mode's 2·Σ value·exp(−ikx)."""
+        for w in loop(self.width):
+            z = packed[w]
+            write(integer(0), w, Complex((z.re + z.im) * 2, z.re.like(0)))
+        for k, at, other, across in self._pairs():
+            a, b = _untangle(packed[at], packed[across], self.table[k].conj())
+            write(k, at, a)
+            write(other, across, b)
+        for k, at in self._middle():
+            write(k, at, packed[at].conj() * 2)
+
+    def _pairs(self) -> Iterator[tuple[Value, Value, Value, Value]]:
+        for k in loop(1, (self.modes + 1) >> 1):
+            other = self.modes - k
+            for w in loop(self.width):
+                yield k, k * self.width + w, other, other * self.width + w
+
+    def _middle(self) -> Iterator[tuple[Value, Value]]:
+        with when(self.modes & 1 == 0):
+            k = self.modes >> 1
+            for w in loop(self.width):
+                yield k, k * self.width + w

@@ -1,0 +1,104 @@
+"""From a function on `Value`s to machine code: Numba compiles it, caches it and frees the GIL."""
+
+import dataclasses
+import functools
+import hashlib
+import inspect
+import pickle
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+import torch
+from numba.extending import intrinsic
+
+from torchspde.simd.control import ARGUMENTS
+from torchspde.simd.memory import Array
+from torchspde.simd.values import F32, F64, I64, VECTOR_BYTES, Value, emitting
+
+KINDS = {torch.float32: F32, torch.float64: F64}
+Record = TypeVar("Record")
+
+# Numba's cache watches one source file, but a kernel is emitted by many.
+_SOURCES = (
+    "simd/*.py",
+    "noise/reference.py",
+    "noise/compiled.py",
+    "engines/fused/kernel/*.py",
+    "multilevel/compiled.py",
+)
+
+_body: Any = None  # each copy of the shell below gets its own
+
+
+def _shell(a, b, c, d, e):  # type: ignore[no-untyped-def]
+    _body(a, b, c, d, e)
+
+
+def _wrap(emit: Callable[..., None], name: str) -> tuple[Any, Any]:
+    """A Python function that Numba compiles to what `emit` emits."""
+    signature = numba.void(*[numba.int64] * ARGUMENTS)
+    used = len(inspect.signature(emit).parameters)
+
+    def generate(context: Any, build: Any, _: Any, arguments: Any) -> Any:
+        with emitting(build):
+            emit(*map(Value, arguments[:used]))
+        return context.get_dummy_value()
+
+    body = intrinsic(lambda context, a, b, c, d, e: (signature, generate))
+    # A global, not a closure: a closure's contents would become part of the cache's key.
+    shell = types.FunctionType(_shell.__code__, {"_body": body, "__name__": __name__}, name)
+    shell.__qualname__ = name
+    return shell, signature
+
+
+def _fingerprint() -> str:
+    root, digest = Path(__file__).parents[1], hashlib.blake2b(digest_size=6)
+    for path in sorted(path for pattern in _SOURCES for path in root.glob(pattern)):
+        digest.update(path.read_bytes())
+    return f"{VECTOR_BYTES}_{digest.hexdigest()}"
+
+
+_FINGERPRINT = _fingerprint()
+
+
+@functools.cache
+def kernel(emit: Callable[..., None], dtype: torch.dtype) -> Callable[..., None]:
+    """`emit(kind, ...)` as a function of integers and CPU tensors, cached on disk if possible."""
+    name = f"{emit.__name__}_{8 * dtype.itemsize}_{_FINGERPRINT}"
+    shell, signature = _wrap(functools.partial(emit, KINDS[dtype]), name)
+    try:
+        compiled = numba.njit(signature, nogil=True, cache=True)(shell)
+    except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
+        # No folder is writable, or the cache is damaged. Any other fault shows again here.
+        compiled = numba.njit(signature, nogil=True)(shell)
+    return lambda *given: compiled(*map(_word, given), *[0] * (ARGUMENTS - len(given)))
+
+
+def callback(emit: Callable[..., None]) -> Any:
+    """`emit` as a function that kernels `call` by its `.address`. Keep it alive while they do."""
+    shell, signature = _wrap(emit, "callback")
+    return numba.cfunc(signature)(shell)
+
+
+def _word(value: Any) -> Any:
+    return value.data_ptr() if isinstance(value, torch.Tensor) else value
+
+
+def pack(*records: Any) -> torch.Tensor:
+    """Dataclasses of integers and CPU tensors as consecutive words; a tensor as its address.
+
+    Keep the records while a kernel runs: they are what keeps the tensors alive.
+    """
+    words = [_word(value) for record in records for value in vars(record).values()]
+    return torch.from_numpy(np.array(words, dtype=np.int64))
+
+
+def unpack(kind: type[Record], address: Value, index: Value | int = 0) -> Record:
+    """Inside a kernel: one of the records that `pack` wrote, with a `Value` in each field."""
+    count = len(dataclasses.fields(kind))  # type: ignore[arg-type]
+    words = Array(address, I64) + index * count
+    return kind(*(words[field] for field in range(count)))

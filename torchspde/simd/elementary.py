@@ -1,0 +1,179 @@
+"""Elementary functions on vectors, since calls to the C library do not vectorise.
+
+Each is accurate to a few units in the last place, and passes NaN and infinity on.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from fractions import Fraction
+
+import numpy as np
+
+from torchspde.simd.control import when
+from torchspde.simd.memory import Variable
+from torchspde.simd.values import F32, F64, I32, Value, bits_of, intrinsic, where
+
+_PI = Fraction("3.14159265358979323846264338327950288419716939937510582097494459")
+_LN2 = Fraction("0.69314718055994530941723212145817656807550013436025525412068001")
+
+
+def _sine_series(n: int) -> Fraction:  # (sin r − r)/r³ in powers of r²
+    return Fraction((-1) ** (n + 1), math.factorial(2 * n + 3))
+
+
+def _cosine_series(n: int) -> Fraction:  # (cos r − 1)/r² in powers of r²
+    return Fraction((-1) ** (n + 1), math.factorial(2 * n + 2))
+
+
+def _exp_series(n: int) -> Fraction:  # (exp r − 1 − r)/r² in powers of r
+    return Fraction(1, math.factorial(n + 2))
+
+
+def _atanh_series(n: int) -> Fraction:  # (2 atanh s − 2s)/s³ in powers of s²
+    return Fraction(2, 2 * n + 3)
+
+
+@functools.cache
+def _economised(
+    series: Callable[[int], Fraction], low: float, high: float, terms: int
+) -> list[float]:
+    """A near-best polynomial on [low, high]: a Taylor series less Chebyshev polynomials."""
+    coefficients = [series(n) for n in range(terms + 6)]
+    scale, shift = 2 / Fraction(high - low), -Fraction(high + low) / Fraction(high - low)
+    chebyshev = [[Fraction(1)], [shift, scale]]
+    while len(chebyshev) < len(coefficients):
+        older, last = chebyshev[-2:]
+        parts = zip([*last, 0], [0, *last], [*older, 0, 0], strict=True)
+        chebyshev.append([2 * (shift * a + scale * b) - c for a, b, c in parts])
+    while len(coefficients) > terms:
+        basis = chebyshev[len(coefficients) - 1]
+        weight = coefficients[-1] / basis[-1]
+        coefficients = [c - weight * b for c, b in zip(coefficients, basis, strict=True)][:-1]
+    return [float(c) for c in coefficients]
+
+
+def _polynomial(
+    x: Value, series: Callable[[int], Fraction], low: float, high: float, terms: tuple[int, int]
+) -> Value:
+    """`terms` is how many are needed in single and in double precision."""
+    *rest, top = _economised(series, low, high, terms[x.kind == F64])
+    return functools.reduce(lambda total, c: total * x + c, reversed(rest), x.like(top))
+
+
+def _mantissa_bits(x: Value) -> int:
+    return 23 if x.kind == F32 else 52
+
+
+def _reduce(x: Value, unit: Fraction, parts: int) -> tuple[Value, Value]:
+    """x = k·unit + r. Returns r, and an integer whose low bits are k."""
+    magic = 1.5 * 2.0 ** _mantissa_bits(x)  # adding it rounds to an integer
+    shifted = x * float(1 / unit) + magic
+    k = shifted - magic
+    for _ in range(parts):
+        part = float(np.float32(float(unit))) if x.kind == F32 else float(unit)
+        x, unit = intrinsic("fma", k, -part, x), unit - Fraction(part)
+    return x, shifted.reinterpret()
+
+
+def flip_sign(x: Value, bits: Value) -> Value:
+    """−x where the top one of `bits` is set."""
+    return (x.reinterpret() ^ (bits & -(2 ** (bits_of(x.kind) - 1)))).reinterpret()
+
+
+def sincos_near_zero(r: Value, quarter_turn: bool = False) -> tuple[Value, Value]:
+    """Sine and cosine for |r| ≤ π/4; or, to absolute accuracy only, for |r| ≤ π/2."""
+    square = r * r
+    high, sines, cosines = (2.47, (4, 8), (4, 8)) if quarter_turn else (0.64, (3, 6), (4, 7))
+    sine = r + (r * square) * _polynomial(square, _sine_series, 0, high, sines)
+    return sine, 1 + square * _polynomial(square, _cosine_series, 0, high, cosines)
+
+
+def sincos(x: Value) -> tuple[Value, Value]:
+    """Sine and cosine."""
+    r, k = _reduce(x, _PI / 2, 3)
+    sine, cosine = sincos_near_zero(r)
+    size = bits_of(x.kind)
+    odd, half_turns = k << (size - 1), k << (size - 2)
+    results = (
+        Variable(flip_sign(where(odd < 0, cosine, sine), half_turns)),
+        Variable(flip_sign(where(odd < 0, sine, cosine), half_turns ^ odd)),
+    )
+    far = abs(x) > (2.0**15 if x.kind == F32 else 2.0**30)
+    with when(far.any(), likely=False):
+        for result, name in zip(results, ("sin", "cos"), strict=True):
+            result.value = where(far, intrinsic(name, x), result.value)
+    return results[0].value, results[1].value
+
+
+def _exp_parts(x: Value) -> tuple[Value, Value, Value]:
+    """exp x = (1 + p)·a·b, where two powers of two reach overflow and the subnormal numbers."""
+    limit, bias = (104.0, 127) if x.kind == F32 else (746.0, 1023)
+    x = where(x > limit, limit, where(x < -limit, -limit, x))
+    r, k = _reduce(x, _LN2, 2)
+    k = k - x.like(1.5 * 2.0 ** _mantissa_bits(x)).reinterpret()
+    half = k.signed_shift(1)
+    a, b = (((power + bias) << _mantissa_bits(x)).reinterpret() for power in (half, k - half))
+    return r + (r * r) * _polynomial(r, _exp_series, -0.35, 0.35, (5, 11)), a, b
+
+
+def exp(x: Value) -> Value:
+    """The exponential."""
+    p, a, b = _exp_parts(x)
+    return (p * a + a) * b
+
+
+def expm1(x: Value) -> Value:
+    """exp x − 1."""
+    p, a, b = _exp_parts(x)
+    return where(x > 40, (p * a + a) * b, p * (a * b) + (a * b - 1))
+
+
+def split_binary(x: Value) -> tuple[Value, Value]:
+    """x = (1 + f)·2^e with √½ ≤ 1 + f < √2, for a normal number x > 0. Returns f and e."""
+    bits = x.reinterpret()
+    e = (bits - x.like(math.sqrt(0.5)).reinterpret()).signed_shift(_mantissa_bits(x))
+    return (bits - (e << _mantissa_bits(x))).reinterpret() - 1, e.to(I32).to(x.kind)
+
+
+def log_of_parts(f: Value, e: Value) -> Value:
+    """The logarithm of what `split_binary` split."""
+    s = f / (f + 2)
+    square = s * s
+    tail = square * _polynomial(square, _atanh_series, 0, 0.0295, (3, 7))
+    return e * float(_LN2) + (f - s * (f - tail))
+
+
+def log(x: Value) -> Value:
+    """The natural logarithm."""
+    subnormal = x < float(np.finfo(np.float32 if x.kind == F32 else np.float64).tiny)
+    f, e = split_binary(where(subnormal, x * 2.0**60, x))
+    finite = log_of_parts(f, where(subnormal, e - 60, e))
+    special = where(x == 0, -math.inf, where(x > 0, x, math.nan))
+    return where((x > 0) & (x < math.inf), finite, special)
+
+
+def log1p(x: Value) -> Value:
+    """log(1 + x)."""
+    rounded = 1 + x
+    exact = (rounded == 1) | (x == math.inf)
+    return where(exact, x, log(rounded) * (x / (rounded - 1)))
+
+
+def tanh(x: Value) -> Value:
+    """The hyperbolic tangent."""
+    grown = expm1(2 * where(abs(x) > 19.5, 19.5, abs(x)))
+    return flip_sign(grown / (grown + 2), x.reinterpret())
+
+
+def sigmoid(x: Value) -> Value:
+    """1/(1 + exp(−x))."""
+    return 1 / (1 + exp(-x))
+
+
+def power(x: Value, y: Value) -> Value:
+    """x to the power y. In double precision its error grows with |y·log x|."""
+    size = exp(y.to(F64) * log(abs(x).to(F64))).to(x.kind)
+    whole, even = (intrinsic("floor", z) == z for z in (y, y * 0.5))
+    negative = where(whole, where(even, size, -size), where(x == -math.inf, size, math.nan))
+    return where((y == 0) | (x == 1), 1.0, where(x < 0, negative, size))
