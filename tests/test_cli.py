@@ -1,0 +1,222 @@
+import json
+import math
+import os
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import torchspde as ts
+from torchspde.cli import main
+from torchspde.multilevel.run import Run
+
+ROOT = Path(__file__).parent.parent
+LINEAR = ["--equation", "linear", "--engine", "torch"]
+PATHS = ["simulate", *LINEAR, "--points", "8", "--steps", "4"]
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Drawing takes most of the time of a small run."""
+    monkeypatch.setattr("torchspde.cli.output.Output.draw", lambda *_: None)
+    monkeypatch.setattr("torchspde.training.board.log_figure", lambda *_: None)
+
+
+def result_in(folder):
+    def refuse(constant):
+        raise AssertionError(f"{constant} is not strict JSON")
+
+    return json.loads(Path(folder, "result.json").read_text(), parse_constant=refuse)
+
+
+def contents(folder="."):
+    return {path: path.is_file() and path.read_bytes() for path in Path(folder).rglob("*")}
+
+
+def test_estimate_saves_the_closed_form_mean_and_its_config_repeats_the_run(capsys):
+    assert main(["estimate", *LINEAR, "--tolerance", "0.02"]) == 0
+    out, error = capsys.readouterr()
+    folder = Path("runs/estimate-001")
+    result, mean = result_in(folder), np.load(folder / "mean.npy")
+    assert result["converged"] and result["rmse"] <= 0.02
+    assert (result["format_version"], result["torchspde_version"]) == (1, ts.__version__)
+    assert result["config"]["seed"] == result["seed"]
+    assert {"points", "steps", "samples", "variance", "kurtosis"} <= set(result["levels"][0])
+    x = np.arange(len(mean)) / len(mean)
+    exact = 0.5 - 4 / np.pi**2 * np.exp((1 - 4 * np.pi**2 / 5) / 2) * np.cos(2 * np.pi * x)
+    assert np.sqrt(np.mean((mean - exact) ** 2)) < 6 * 0.02  # the seed is drawn afresh
+    assert {path.name for path in folder.iterdir()} == {*result["files"], "tensorboard"}
+    assert (folder / "estimate.png").read_bytes().startswith(b"\x89PNG")
+    assert list(folder.glob("tensorboard/version_0/events.out.tfevents.*"))
+    for expected in ("kurtosis", "torch", str(folder / "estimate.png"), "tensorboard --logdir"):
+        assert expected in out
+    assert "GPU" not in out + error and "Tip" not in out + error
+
+    assert main(["estimate", "--config", str(folder / "config.yaml")]) == 0
+    np.testing.assert_array_equal(np.load("runs/estimate-002/mean.npy"), mean)
+    assert result_in("runs/estimate-002")["config"] == result["config"]
+
+
+def test_formulas_give_the_estimate_of_the_same_model_in_python(no_pictures):
+    Path("run.yaml").write_text(
+        """
+        equation:
+          length: 2*pi
+          decay: 0.2*k^2 + 1
+          reaction: rate*u - u**3
+          noise: 1/(1 + k**2)
+          initial: sin(x)
+          final_time: 0.5
+          parameters: {rate: 1.5}
+        quantity: [norm(u)**2, at(u, 1)]
+        times: [0.25, 0.5]
+        levels: {points: 6, steps: 8}
+        samples: [60, 20]
+        scheme: milstein
+        dtype: float64
+        engine: torch
+        seed: 4
+        """
+    )
+    assert main(["estimate", "--config", "run.yaml", "--out", "out"]) == 0
+    spde = ts.SPDE(
+        ts.Periodic(2 * math.pi),
+        decay=lambda k: 0.2 * k**2 + 1,
+        reaction=lambda u: 1.5 * u - u**3,
+        noise=lambda k: 1 / (1 + k**2),
+        initial=torch.sin,
+        final_time=0.5,
+    ).double()
+    expected = ts.MLMC(
+        ts.Milstein(spde),
+        lambda u: torch.stack([u.norm() ** 2, u.at(1.0)], -1),
+        [(6, 8), (12, 16)],
+        times=[0.25, 0.5],
+        engine="torch",
+    )(samples=[60, 20], seed=4)
+    np.testing.assert_allclose(result_in("out")["mean"], expected.mean, rtol=1e-12)
+    np.testing.assert_allclose(np.load("out/standard_error.npy"), expected.standard_error)
+
+
+def test_simulate_saves_the_paths_of_the_library():
+    assert main([*PATHS, "--samples", "3", "--save_every", "2", "--seed", "1", "--out", "a"]) == 0
+    scheme, times = ts.ExponentialEuler(ts.equations.linear()), [0, 0.25, 0.5]
+    expected = ts.simulate(scheme, 8, 4, samples=3, seed=1, times=times, engine="torch")
+    np.testing.assert_array_equal(np.load("a/paths.npy"), expected.values())
+    assert result_in("a")["times"] == times and Path("a/paths.png").exists()
+
+
+def test_diagnose_saves_the_table_of_the_library():
+    flags = ["--samples", "50", "--levels", "3", "--seed", "2", "--out", "a"]
+    assert main(["diagnose", *LINEAR, *flags]) == 0
+    mlmc = ts.MLMC(ts.ExponentialEuler(ts.equations.linear()), engine="torch")
+    expected = mlmc.diagnose(samples=50, levels=3, seed=2)
+    variances = [level["variance"] for level in result_in("a")["levels"]]
+    assert variances == [level.variance for level in expected.levels]
+    assert Path("a/diagnostics.png").exists()
+
+
+@pytest.mark.parametrize("budget", [["--max_work", "1e5"], ["--trainer.max_steps", "1"]])
+def test_a_run_that_does_not_converge_says_so_and_fails(budget, capsys, no_pictures):
+    assert main(["estimate", *LINEAR, "--tolerance", "1e-5", *budget, "--out", "a"]) == 1
+    assert "did not converge" in capsys.readouterr().err
+    assert result_in("a")["converged"] is False and result_in("a")["warnings"]
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_ends_a_run_with_the_estimate_so_far(number, monkeypatch, no_pictures):
+    step, before = Run.step, signal.getsignal(number)
+    monkeypatch.setattr(Run, "step", lambda run: (signal.raise_signal(number), step(run)))
+    assert main(["estimate", *LINEAR, "--tolerance", "1e-5", "--out", "a"]) == 128 + number
+    assert result_in("a")["converged"] is False and np.isfinite(np.load("a/mean.npy")).all()
+    assert signal.getsignal(number) is before
+
+
+class TestEarlierResults:
+    ESTIMATE = ("estimate", *LINEAR, "--out", "a")
+
+    @pytest.fixture
+    def earlier(self, no_pictures):
+        assert main([*self.ESTIMATE, "--samples", "10", "--seed", "1"]) == 0
+        Path("a/notes.txt").write_text("mine")
+        return contents()
+
+    def test_are_not_overwritten_unasked(self, earlier, capsys):
+        assert main([*self.ESTIMATE, "--samples", "10"]) == 2
+        assert "--overwrite" in capsys.readouterr().err
+        assert contents() == earlier
+
+    def test_are_replaced_when_asked_and_other_files_are_left(self, earlier):
+        assert main([*self.ESTIMATE, "--samples", "10", "--seed", "2", "--overwrite"]) == 0
+        assert result_in("a")["seed"] == 2 and Path("a/notes.txt").read_text() == "mine"
+        assert os.listdir("a/tensorboard") == ["version_1"]
+
+    def test_survive_a_run_that_diverges(self, earlier, capsys):
+        flags = ["--equation.gain", "1e30", "--levels", "[[4, 4]]", "--samples", "4", "--overwrite"]
+        assert main([*self.ESTIMATE, *flags]) == 1
+        assert "diverged" in capsys.readouterr().err
+        assert contents() == earlier
+
+    def test_survive_a_run_that_does_not_converge(self, earlier):
+        flags = ["--tolerance", "1e-5", "--trainer.max_steps", "1", "--overwrite"]
+        assert main([*self.ESTIMATE, *flags]) == 1
+        assert earlier.items() <= contents().items()
+        assert result_in("a/estimate-001")["converged"] is False
+
+    @pytest.mark.parametrize("failing_move", [1, 5, 7])
+    def test_survive_a_disk_that_fails_during_the_swap(self, earlier, monkeypatch, failing_move):
+        replace, moves = os.replace, iter(range(100))
+
+        def failing(source, target):
+            if ".writing" in f"{source}{target}" and next(moves) == failing_move:
+                raise OSError(28, "No space left on device")
+            replace(source, target)
+
+        monkeypatch.setattr(os, "replace", failing)
+        assert main([*self.ESTIMATE, "--samples", "10", "--overwrite"]) == 1
+        assert contents() == earlier
+
+
+def test_a_picture_that_fails_does_not_cost_the_numbers(monkeypatch, capsys):
+    monkeypatch.setattr("torchspde.plots.field", lambda *_: 1 / 0)
+    assert main([*PATHS, "--out", "a"]) == 0
+    assert "could not be drawn" in capsys.readouterr().err
+    assert result_in("a")["files"] == ["paths.npy", "config.yaml", "result.json"]
+
+
+OWN = "estimate --tolerance 0.1 --equation.decay k^2"
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("simulate --equation linear --points 7", "even number of points"),
+        ("simulate --equation linear --points -4", "at least 1"),
+        ("simulate --equation linear --steps 10 --times 0.33", "nearest valid times"),
+        ("simulate --equation linear --steps 10 --save_every 3", "must divide"),
+        ("estimate --equation linear", "--tolerance 1e-3"),
+        ("estimate --tolerance 0.1", "Name an equation"),
+        ("estimate --equation linear --tolerance 0", "greater than zero"),
+        (f"{OWN} --levels [[4,4],[8,12]]", "do not nest"),
+        (f"{OWN} --equation.noise -1", "must not be negative"),
+        (f"{OWN} --equation.noise 1/k", "inf at k = 0"),
+        (f"{OWN} --equation.reaction 1j*u", "real tensor"),
+        (f"{OWN} --trainer.devices 2", "must be 1"),
+        (f"{OWN} --trainer.accelerator abacus", "trainer's settings"),
+        (f"{OWN} --out file", "it is a file"),
+        (f"{OWN} --out file/below", "Cannot write to the folder"),
+    ],
+)
+def test_bad_input_gets_one_line_and_leaves_nothing_behind(words, message, capsys):
+    Path("file").touch()
+    assert main(words.split()) == 2
+    error = capsys.readouterr().err
+    assert message in error and error.count("\n") == 1
+    assert os.listdir() == ["file"]

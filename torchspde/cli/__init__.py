@@ -1,0 +1,53 @@
+"""The `torchspde` command. Nothing heavy is imported until the settings have been read."""
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from torchspde.cli import config, flags, yaml_text
+from torchspde.errors import DivergenceError, ReplayError, TorchSPDEWarning
+
+__all__ = ["main"]
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, by default the one in `sys.argv`. Returns the exit code."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", TorchSPDEWarning)
+            warnings.showwarning = _show_warning
+            return _run(sys.argv[1:] if argv is None else argv)
+    except SystemExit as stop:  # how the parser ends after --help
+        return stop.code if isinstance(stop.code, int) else FAILED
+    except KeyboardInterrupt:
+        print("torchspde: interrupted.", file=sys.stderr)
+        return INTERRUPTED
+    except (ValueError, DivergenceError, ReplayError, MemoryError, OSError) as error:
+        if os.environ.get("TORCHSPDE_TRACEBACK"):
+            raise
+        message = " ".join(str(error).split()) or "There is not enough memory for this run."
+        print(f"torchspde: error: {message}", file=sys.stderr)
+        return BAD_INPUT if isinstance(error, ValueError) else FAILED
+
+
+def _run(argv: Sequence[str]) -> int:
+    command, given = flags.parse(argv)
+    path, overwrite = given.pop("config", None), given.pop("overwrite", False)
+    print_only = given.pop("print_config", False)
+    settings = config.resolve(command, path, given)
+    if print_only:
+        print(yaml_text.dump(config.nested(settings)), end="")
+        return 0
+    from torchspde.cli.output import Output
+
+    with Output(command.name, settings.pop("out"), overwrite) as output:
+        return importlib.import_module(f"{__name__}.{command.name}").run(settings, output)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"torchspde: warning: {message}", file=sys.stderr)

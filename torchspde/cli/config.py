@@ -1,0 +1,117 @@
+"""A command's settings, from its defaults, then a YAML file, then the flags."""
+
+import copy
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from torchspde.cli import values, yaml_text
+from torchspde.cli.options import COMMANDS, GOALS, Command
+from torchspde.cli.spelling import suggestion
+
+FORMAT_VERSION = 1
+
+Settings = dict[str, Any]  # by dotted key; None for what is not set
+
+_EVERY_KEY = list(dict.fromkeys(key for c in COMMANDS.values() for key in c.options))
+_SECTIONS = {key.partition(".")[0] for key in _EVERY_KEY if "." in key}
+_PATHS = ("data", "out")
+_UNSET = ("null", "None", "none")
+_OWN_DEFAULTS = {"equation.length": 1.0, "equation.final_time": 1.0}
+
+
+def resolve(command: Command, path: str | None, flags: dict[str, Any]) -> Settings:
+    """Every setting of a command, read and checked."""
+    given = {} if path is None else _from_file(command, Path(path).expanduser())
+    if command.name == "estimate" and any(goal in flags for goal in GOALS):
+        given = {key: value for key, value in given.items() if key not in GOALS}
+    for key, value in flags.items():
+        _override(command, given, key, None if value in _UNSET else value)
+    settings = {
+        key: option.default if given.get(key) is None else option.read(key, given[key])
+        for key, option in command.options.items()
+    }
+    if settings["equation.name"] is None:
+        settings |= {key: value for key, value in _OWN_DEFAULTS.items() if settings[key] is None}
+    return settings
+
+
+def section(settings: Settings, name: str) -> dict[str, Any]:
+    """What is set under a name such as `trainer`, without that prefix."""
+    keys = [key for key in settings if key.startswith(f"{name}.")]
+    return {key.partition(".")[2]: settings[key] for key in keys if settings[key] is not None}
+
+
+def chosen(settings: Settings, *keys: str) -> dict[str, Any]:
+    """Those of the keys that are set, as keyword arguments."""
+    return {key: settings[key] for key in keys if settings[key] is not None}
+
+
+def nested(settings: Settings) -> dict[str, Any]:
+    """The config that gives these settings."""
+    config: dict[str, Any] = {"format_version": FORMAT_VERSION, "equation": {}}
+    for key, value in settings.items():
+        if value is not None:
+            outer, dot, inner = key.partition(".")
+            (config.setdefault(outer, {}) if dot else config)[inner or outer] = value
+    return config
+
+
+def _from_file(command: Command, path: Path) -> Settings:
+    content = yaml_text.read(path)
+    if not isinstance(content, dict):
+        found = "is empty" if content is None else f"holds {values.shown(content)}"
+        raise ValueError(f"{path} {found}, but a config has lines such as 'tolerance: 1e-3'.")
+    version = values.whole()(f"{path}: format_version", content.pop("format_version", 1))
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format_version {version}, but this torchspde reads up to "
+            f"{FORMAT_VERSION}. Upgrade torchspde."
+        )
+    given: Settings = {}
+    for key, value in _entries(path, content, ""):
+        if key in given:
+            raise ValueError(f"{path} sets {key} twice. Keep one.")
+        if key not in _EVERY_KEY:
+            hint = suggestion(key, _EVERY_KEY, f"See torchspde {command.name} --help.")
+            raise ValueError(f"{path}: there is no setting {key}. {hint}")
+        given[key] = value
+    # One file may serve several commands, so the settings of another are no error.
+    if unused := [key for key in given if key not in command.options]:
+        print(f"torchspde: note: {command.name} ignores {', '.join(unused)}.", file=sys.stderr)
+    for key in _PATHS:
+        if given.get(key) is not None:
+            given[key] = str(path.parent / Path(values.text(key, given[key])).expanduser())
+    return given
+
+
+def _entries(path: Path, content: dict[Any, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+    for name, value in content.items():
+        key = prefix + str(name).replace("-", "_")
+        if key == "equation" and isinstance(value, str):
+            yield "equation.name", value
+        elif key not in _SECTIONS:
+            yield key, value
+        elif value is not None:
+            yield from _entries(path, values.mapping(f"{path}: {key}", value), f"{key}.")
+
+
+def _override(command: Command, given: Settings, key: str, value: Any) -> None:
+    """Apply a flag, which may name one entry of a mapping."""
+    if key in command.options:
+        given[key] = value
+        return
+    owner = next(name for name in command.options if key.startswith(f"{name}."))
+    # A copy, since a YAML alias may share the mapping with another setting.
+    place = given[owner] = copy.deepcopy(values.mapping(owner, given.get(owner) or {}))
+    *middle, last = key.removeprefix(f"{owner}.").split(".")
+    if len(middle) > yaml_text.MAX_DEPTH:
+        raise ValueError(f"A flag nests more than {yaml_text.MAX_DEPTH} levels deep.")
+    for name in middle:
+        place[name] = values.mapping(name, place.get(name) or {})
+        place = place[name]
+    if value is None:
+        place.pop(last, None)
+    else:
+        place[last] = values.structure(key, value)

@@ -1,0 +1,24 @@
+"""`torchspde diagnose`."""
+
+import torch
+
+from torchspde import plots
+from torchspde.cli.config import Settings, chosen
+from torchspde.cli.models import Model
+from torchspde.cli.output import Output
+
+
+def run(settings: Settings, output: Output) -> int:
+    model = Model(settings)
+    settings = model.settings
+    arguments = chosen(settings, "samples", "seed", "tolerances")
+    if isinstance(settings["levels"], int):
+        mlmc, arguments["levels"] = model.mlmc(None), settings["levels"]
+    else:
+        mlmc = model.mlmc(settings["levels"])
+    with torch.no_grad():
+        diagnostics = mlmc.diagnose(**arguments)
+    print(diagnostics)
+    output.draw("diagnostics.png", (11, 6.2), lambda figure: plots.diagnostics(diagnostics, figure))
+    output.finish(diagnostics.to_dict() | {"seed": settings["seed"]}, settings, complete=True)
+    return 0

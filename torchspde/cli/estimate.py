@@ -1,0 +1,76 @@
+"""`torchspde estimate`."""
+
+import sys
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchspde.cli.config import Settings, chosen
+from torchspde.cli.models import Model
+from torchspde.cli.options import GOALS
+from torchspde.cli.output import Output
+from torchspde.engines.simulate import simulate
+from torchspde.model.field import Field
+
+
+def run(settings: Settings, output: Output) -> int:
+    model = Model(settings)
+    if len(chosen(settings, *GOALS)) != 1:
+        raise ValueError(
+            "Say when to stop with exactly one of --tolerance, --relative_tolerance and --samples, "
+            "as in --tolerance 1e-3."
+        )
+    mlmc = model.mlmc(settings["levels"])
+    settings = model.settings
+    arguments = chosen(settings, *GOALS, "seed", "max_seconds", "max_work", "max_levels")
+    with torch.no_grad():
+        mlmc.start(**arguments, progress=False)  # bad input is refused before the slow imports
+
+    from torchspde import plots
+    from torchspde.cli import trainer
+    from torchspde.training.estimation import Estimation
+
+    # The estimator's own bar knows how much work is left, which Lightning's does not.
+    estimation = Estimation(mlmc, **arguments, progress=settings["trainer.enable_progress_bar"])
+    forecast = trainer.AfterEachStep(_Forecast(estimation))
+    signal = trainer.fit(estimation, settings, output, [forecast], progress_bar=False)
+    estimate = estimation.estimate
+    assert estimate is not None and estimation.run is not None
+    mean = estimate.mean
+    complete = estimation.run.done and (estimate.converged or estimate.tolerance is None)
+    print(estimate)
+
+    values = (mean.values() if isinstance(mean, Field) else mean).cpu()
+    np.save(output.path("mean.npy"), values.numpy())
+    np.save(output.path("standard_error.npy"), estimate.standard_error.cpu().contiguous().numpy())
+
+    @torch.no_grad()
+    def draw(figure: Any) -> None:
+        finest, engine = estimate.plan.levels[-1], settings["engine"]
+        paths = simulate(mlmc.scheme, *finest, samples=3, seed=estimate.seed, engine=engine)
+        plots.summary(estimate, paths, figure)
+
+    output.draw("estimate.png", (11, 5.6), draw)
+    result = estimate.to_dict() | {"kind": "field" if isinstance(mean, Field) else "tensor"}
+    result |= {"shape": list(values.shape)}
+    if not isinstance(mean, Field):
+        result["mean"] = values.tolist()
+    output.finish(result, settings, complete)
+    if complete:
+        return 0
+    print("torchspde: the run did not converge. Its results are saved as such.", file=sys.stderr)
+    return 1 if signal is None else 128 + signal
+
+
+class _Forecast:
+    """Says once, when the pilot has ended, how long the run will take."""
+
+    def __init__(self, estimation: Any) -> None:
+        self.estimation, self.said = estimation, False
+
+    def __call__(self) -> None:
+        run = self.estimation.run
+        if not (self.said or run.done or run.predicted_seconds is None):
+            self.said = True
+            print(f"The pilot predicts about {run.predicted_seconds:.2g} s.", file=sys.stderr)

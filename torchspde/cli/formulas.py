@@ -1,0 +1,256 @@
+"""Formulas typed as text, checked against a whitelist and turned into a tree of known operations.
+
+Python's parser reads the text, but nothing is ever executed by Python. `calculate` walks the tree.
+"""
+
+import ast
+import cmath
+import math
+import re
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+
+from torchspde.cli.operations import FIELD, OVER_SPACE, OVER_TIME, POINTWISE, Node, fold
+from torchspde.cli.spelling import suggestion
+
+MAX_LENGTH = 2000
+MAX_DEPTH = 100
+MAX_ENTRIES = 2**16
+
+CONSTANTS = {"pi": math.pi, "e": math.e}
+
+_TYPESET = {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "π": "pi"}
+_TYPESET |= {"²": "**2", "³": "**3", "⁴": "**4", "≤": "<=", "≥": ">="}
+_LIBRARY_PREFIX = re.compile(r"(?<![\w.])(?:torch|np|numpy|math)\.(?=[a-z])")
+_SYNONYMS = {"ln": "log", "clip": "clamp", "arctan": "atan", "minimum": "min", "maximum": "max"}
+_OPERATORS: dict[type, str] = {
+    **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**", ast.Mod: "%"},
+    **{ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="},
+    **{ast.And: "and", ast.BitAnd: "and", ast.Or: "or", ast.BitOr: "or"},
+    **{ast.Not: "not", ast.Invert: "not", ast.USub: "negative"},
+}
+_LOGICAL = ("and", "or", "not")
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+FUNCTIONS = [name for name in POINTWISE if name not in _OPERATORS.values()]
+RESERVED = {*FUNCTIONS, *_SYNONYMS, *OVER_SPACE, *OVER_TIME, "pi", "u", "k", "x", "t"}
+
+
+def parse(
+    where: str,
+    text: str,
+    variables: Collection[str] = (),
+    fixed: Mapping[str, float] | None = None,
+    *,
+    of_field: bool = False,
+) -> Node:
+    """The tree of a formula, with everything that is constant already worked out.
+
+    Args:
+        where: the setting that holds the formula, for error messages.
+        variables: the names whose values come later.
+        fixed: the names whose values are known now.
+        of_field: whether `u` and `x` stand for a whole field and its grid, as in a quantity.
+    """
+    if len(text) > MAX_LENGTH:
+        raise ValueError(
+            f"{where} has {len(text)} characters, but a formula may have {MAX_LENGTH}. "
+            "Write a model of that size in Python."
+        )
+    text = " ".join(text.split())
+    try:
+        tree = _syntax(_LIBRARY_PREFIX.sub("", text.translate(str.maketrans(_TYPESET))))
+        return _Reader(variables, {**CONSTANTS, **(fixed or {})}, of_field).number(tree, 0)
+    except ValueError as error:
+        shown = text if len(text) <= 60 else text[:57] + "..."
+        raise ValueError(f"{where}: cannot read {shown!r}. {error}") from None
+
+
+def _syntax(text: str) -> ast.expr:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return ast.parse(text, mode="eval").body
+    except (RecursionError, MemoryError):
+        raise _too_deep() from None
+    except (SyntaxError, ValueError) as error:
+        if "too many nested" in str(error):
+            raise _too_deep() from None
+        raise ValueError(_syntax_hint(text)) from None
+
+
+def _syntax_hint(text: str) -> str:
+    if text.count("(") != text.count(")"):
+        return "Its brackets do not match."
+    if re.search(r"\blambda\b", text):
+        return "The word lambda cannot be a name. Use lam or λ."
+    if re.search(r"(?<![<>=!])=(?!=)", text):
+        return "Give the right-hand side alone, and arguments by position. To compare, use ==."
+    if "|" in text:
+        return "Write |u| as abs(u)."
+    return "Write it like 2*u - sin(pi*u)**2, with a * in every product."
+
+
+def _too_deep() -> ValueError:
+    return ValueError(f"It nests more than {MAX_DEPTH} operations. Simplify it, or use Python.")
+
+
+class _Reader:
+    """Accepts the few kinds of syntax that a formula may hold, and refuses all others."""
+
+    def __init__(
+        self, variables: Collection[str], fixed: Mapping[str, float], of_field: bool
+    ) -> None:
+        self.variables, self.fixed, self.of_field = variables, fixed, of_field
+
+    def number(self, syntax: ast.expr, depth: int) -> Node:
+        """Where a number is needed, a condition counts as 1 or 0."""
+        node = self.read(syntax, depth)
+        if _is_condition(node):
+            return _pointwise("where", [node, Node("number", value=1.0), Node("number", value=0.0)])
+        return node
+
+    def condition(self, syntax: ast.expr, depth: int) -> Node:
+        node = self.read(syntax, depth)
+        if not _is_condition(node):
+            raise ValueError(f"{ast.unparse(syntax)} must be a comparison, such as (u > 0).")
+        return node
+
+    def read(self, syntax: ast.expr, depth: int) -> Node:
+        if depth > MAX_DEPTH:
+            raise _too_deep()
+        depth += 1
+        match syntax:
+            case ast.Constant(value=int() | float() | complex() as value):
+                # Floats throughout: a power of Python's whole numbers could run for ever.
+                if abs(value) > 1e308 or not cmath.isfinite(value):
+                    raise ValueError("It holds a number that is too large.")
+                if isinstance(value, complex) and self.of_field:
+                    raise ValueError("A quantity is real, so it cannot hold a complex number.")
+                return Node("number", value=value if isinstance(value, complex) else float(value))
+            case ast.Name(id=name):
+                return self.name(name)
+            case ast.UnaryOp(op=ast.UAdd(), operand=operand):
+                return self.number(operand, depth)
+            case ast.UnaryOp(op=op, operand=operand):
+                return self.operator(op, [operand], depth)
+            case ast.BinOp(op=op, left=left, right=right):
+                return self.operator(op, [left, right], depth)
+            case ast.BoolOp(op=op, values=[*others, last]):
+                first = others[0] if len(others) == 1 else ast.BoolOp(op, others)
+                return self.operator(op, [first, last], depth)
+            case ast.Compare(left=left, ops=[op], comparators=[right]):
+                return self.operator(op, [left, right], depth)
+            case ast.Compare(left=left, ops=[first_op, second_op], comparators=[middle, right]):
+                # Each level of such chains would double the tree, so the middle must be plain.
+                if any(isinstance(inner, ast.Compare) for inner in ast.walk(middle)):
+                    raise ValueError("Split its chained comparison: (a < b) and (b < c).")
+                below = self.operator(first_op, [left, middle], depth)
+                return _pointwise("and", [below, self.operator(second_op, [middle, right], depth)])
+            case ast.IfExp(test=test, body=body, orelse=orelse):
+                return self.call("where", [test, body, orelse], depth)
+            case ast.Call(func=ast.Name(id=name), args=args, keywords=[]):
+                return self.call(name, args, depth)
+            case ast.Call(func=ast.Attribute(value=owner, attr=name), args=args, keywords=[]):
+                return self.call(name, [owner, *args], depth)  # u.norm() means norm(u)
+            case ast.Call(keywords=[_, *_]):
+                raise ValueError("Give arguments by position, without names.")
+            case ast.Call():
+                raise ValueError("Put a * in every product, also before a bracket.")
+            case ast.List(elts=[_, *_] as items) if self.of_field:
+                entries = tuple(self.number(item, depth) for item in items)
+                if any(entry.width == FIELD for entry in entries):
+                    raise ValueError("A list cannot hold a field. Use values(u, 16) or mean(u).")
+                return Node("list", entries, width=sum(entry.width or 1 for entry in entries))
+            case ast.Tuple():
+                raise ValueError("It has a stray comma. Decimals take a point, as in 0.5.")
+            case ast.Lambda():
+                raise ValueError("Leave out the lambda, and give the expression alone.")
+        raise ValueError("A formula holds only numbers, names, operators and function calls.")
+
+    def name(self, name: str) -> Node:
+        if name in self.variables:
+            return Node("name", value=name, width=FIELD * (self.of_field and name in ("u", "x")))
+        if name in self.fixed:
+            return Node("number", value=self.fixed[name])
+        if name in FUNCTIONS:
+            raise ValueError(f"{name} is a function, so it needs brackets: {name}(...).")
+        known = [*self.variables, *self.fixed]
+        raise ValueError(f"The name {name} is unknown here. {suggestion(name, known)}")
+
+    def operator(self, op: ast.AST, operands: Sequence[ast.expr], depth: int) -> Node:
+        if type(op) not in _OPERATORS:
+            raise ValueError("Its operators must be among + - * / ** %, comparisons, and, or, not.")
+        name = _OPERATORS[type(op)]
+        read = self.condition if name in _LOGICAL else self.number
+        return _pointwise(name, [read(operand, depth) for operand in operands])
+
+    def call(self, name: str, args: Sequence[ast.expr], depth: int) -> Node:
+        name = _SYNONYMS.get(name, name)
+        if self.of_field and name in OVER_TIME:
+            return self.over_time(name, args, depth)
+        if self.of_field and name in OVER_SPACE and not (name in FUNCTIONS and len(args) > 1):
+            return self.over_space(name, args, depth)
+        if name in self.variables or name in self.fixed:
+            raise ValueError(f"{name} is not a function. For a product write {name}*(...).")
+        if name not in FUNCTIONS:
+            if name in OVER_SPACE or name in OVER_TIME:
+                raise ValueError(f"Only a quantity can use {name}. This formula acts pointwise.")
+            known = [*FUNCTIONS, *OVER_SPACE, *OVER_TIME] if self.of_field else FUNCTIONS
+            raise ValueError(f"There is no function {name}. {suggestion(name, known)}")
+        _check_count(name, args, POINTWISE[name].arguments)
+        first = self.condition if name == "where" else self.number
+        others = [self.number(arg, depth) for arg in args[1:]]
+        return _pointwise(name, [first(args[0], depth), *others])
+
+    def over_space(self, name: str, args: Sequence[ast.expr], depth: int) -> Node:
+        _check_count(name, args, OVER_SPACE[name].arguments)
+        field, *rest = (self.number(arg, depth) for arg in args)
+        if field.width != FIELD:
+            raise ValueError(f"{name} needs a field, such as u or u**2.")
+        if not rest:
+            return Node(name, (field,), width=FIELD * (name == "derivative"), over_space=True)
+        setting = _plain_number(rest[0], f"The second argument of {name}")
+        if name == "at":
+            return Node(name, (field,), setting, over_space=True)
+        if not (setting.is_integer() and 1 <= setting <= MAX_ENTRIES):
+            raise ValueError(f"{name} needs a whole number from 1 to {MAX_ENTRIES}.")
+        return Node(name, (field,), int(setting), int(setting), over_space=True)
+
+    def over_time(self, name: str, args: Sequence[ast.expr], depth: int) -> Node:
+        if depth > 1:
+            raise ValueError(f"{name} must enclose the whole formula.")
+        if name == "time_average" and len(args) == 2:
+            start = _plain_number(self.number(args[1], depth), "The start of time_average")
+        else:
+            start = 0.0
+            _check_count(name, args, 1)
+        return Node(name, (self.number(args[0], depth),), start)
+
+
+def _is_condition(node: Node) -> bool:
+    return node.operation in _COMPARISONS + _LOGICAL or isinstance(node.value, bool)
+
+
+def _plain_number(node: Node, what: str) -> float:
+    if node.operation != "number" or not isinstance(node.value, float):
+        raise ValueError(f"{what} must be a fixed real number.")
+    return node.value
+
+
+def _check_count(name: str, args: Sequence[ast.expr], count: int) -> None:
+    if len(args) != count:
+        raise ValueError(f"{name} takes {count} argument{'s' * (count > 1)}, not {len(args)}.")
+
+
+def _pointwise(name: str, operands: Sequence[Node]) -> Node:
+    widths = {operand.width for operand in operands} - {0}
+    if len(widths) > 1:
+        raise ValueError("It combines lists of different lengths, or a list with a field.")
+    if name == "where" and operands[0].operation == "number":
+        return operands[1 if operands[0].value else 2]
+    node = Node(name, tuple(operands), width=max(widths, default=0))
+    if any(operand.operation != "number" for operand in operands):
+        return node
+    value = fold(node)
+    if not cmath.isfinite(value):
+        raise ValueError(f"A constant part of it comes out as {value}.")
+    return Node("number", value=value)

@@ -1,0 +1,162 @@
+"""Each command's settings. This one table gives the flags, the help and the keys of a config."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torchspde.cli import values
+from torchspde.cli.values import list_of, number, one_of, positive, structure, text, truth, whole
+
+_OF_MAPPINGS = (structure, values.mapping, values.parameters, values.levels, values.count_or_levels)
+
+
+@dataclass(frozen=True)
+class Option:
+    key: str
+    read: values.Reader
+    shape: str  # what the help shows as its value
+    help: str
+    default: Any = None
+
+    @property
+    def nests(self) -> bool:
+        """Whether its value may be a mapping, whose entries a flag can set one by one."""
+        return self.read in _OF_MAPPINGS
+
+
+@dataclass(frozen=True)
+class Command:
+    name: str
+    summary: str
+    examples: tuple[str, ...]
+    groups: dict[str, list[Option]]
+
+    @property
+    def options(self) -> dict[str, Option]:
+        return {option.key: option for group in self.groups.values() for option in group}
+
+
+EQUATIONS = ("linear", "trigonometric")
+SCHEMES = ("ExponentialEuler", "DriftExponentialEuler", "Milstein")
+GOALS = ("tolerance", "relative_tolerance", "samples")
+
+# fmt: off
+_READY_MADE = [
+    Option("equation.name", one_of(*EQUATIONS), "NAME",
+           f"{' or '.join(EQUATIONS)}; for short, --equation NAME"),
+    Option("equation.b", number, "B", "its noise is q = amplitude * decay^(-2b) (default: 0.25)"),
+    Option("equation.amplitude", number, "A", "the size of its noise (default: 0.25)"),
+    Option("equation.gain", number, "G", "the factor in its reaction (default: 1 and 2)"),
+]
+_OWN = [
+    Option("equation.decay", structure, "FORMULA",
+           "the eigenvalues of -A at the angular wavenumber k, such as '0.1*k^2 + 1'; or a "
+           "module, such as '{name: Diffusion, diffusivity: 0.1}'"),
+    Option("equation.reaction", values.formula, "FORMULA", "f(u), such as 'u - u^3'"),
+    Option("equation.noise", structure, "FORMULA",
+           "the variance q(k) of each mode per unit time, where 1 is white noise; or a module"),
+    Option("equation.initial", structure, "FORMULA", "the initial state in x; or a module"),
+    Option("equation.length", positive, "L", "the length of the periodic domain (default: 1)"),
+    Option("equation.final_time", positive, "T", "when the paths end (default: 1)"),
+    Option("equation.parameters", values.parameters, "MAPPING",
+           "numbers that the formulas use by name, such as '{rate: 2}'; "
+           "--equation.parameters.rate 3 sets one"),
+    Option("equation.learn", list_of(text), "LIST",
+           "the parameters that calibrate fits, such as '[rate]'"),
+    Option("equation.signed", list_of(text), "LIST",
+           "learnt parameters that may change sign; others that start positive stay so"),
+]
+_MODEL = {
+    "a ready-made equation": _READY_MADE,
+    "or your own, dU = (AU + f(U)) dt + dW": _OWN,
+}
+_QUANTITY = [
+    Option("quantity", values.formula, "FORMULA",
+           "what to take the expectation of, such as 'norm(u)^2' or '[mean(u), at(u, 0.5)]'", "u"),
+    Option("times", list_of(number), "LIST", "take it at these times, not at the final time"),
+]
+_LEVELS = Option("levels", values.levels, "LIST",
+                 "points and steps, as '[[4, 4], [8, 8]]' or '{points: 4, steps: 4, growth: 1}' "
+                 "(default: chosen to suit the equation)")
+_SOLVER = [
+    Option("scheme", one_of(*SCHEMES), "NAME", ", ".join(SCHEMES), SCHEMES[0]),
+    Option("seed", whole(0), "N", "fixes the noise (default: a fresh one, which is saved)"),
+    Option("dtype", one_of("float32", "float64"), "NAME", "float32 or float64", "float32"),
+    Option("engine", one_of("auto", "fused", "torch"), "NAME", "auto, fused or torch", "auto"),
+    Option("chunk_size", whole(), "N", "samples solved at once (default: what suits the engine)"),
+]
+_TRAINER = [
+    Option("trainer.accelerator", text, "NAME", "the kind of device, such as cpu or gpu", "cpu"),
+    Option("trainer.devices", whole(), "N", "how many devices; only 1 is supported"),
+    Option("trainer.max_steps", whole(), "N", "stop after this many steps"),
+    Option("trainer.max_time", values.duration, "TIME", "stop after DD:HH:MM:SS"),
+    Option("trainer.logger", truth, "BOOL", "write a TensorBoard log", True),
+    Option("trainer.enable_progress_bar", truth, "BOOL",
+           "show a progress bar (default: on a terminal)"),
+]
+_OUT = Option("out", text, "DIR", "the folder for the results (default: a new one under runs/)")
+
+_COMMANDS = [
+    Command(
+        "estimate",
+        "Estimate an expectation to a tolerance, by multilevel Monte Carlo.",
+        ("--equation trigonometric --tolerance 1e-4",
+         "--equation.decay '0.1*k^2' --equation.reaction 'u - u^3' --equation.noise 0.1 \\\n"
+         "      --quantity 'norm(u)^2' --relative_tolerance 0.01",
+         "--config run.yaml --out results"),
+        {
+            "when to stop (give one of the first three)": [
+                Option("tolerance", positive, "EPS", "the root-mean-square error to reach"),
+                Option("relative_tolerance", positive, "EPS", "the same, as a share of the mean"),
+                Option("samples", list_of(whole()), "LIST",
+                       "a fixed count for each level, such as '[10000, 1000]'"),
+                Option("max_seconds", positive, "S", "give up after this long"),
+                Option("max_work", positive, "W", "give up after this many grid points x steps"),
+                Option("max_levels", whole(), "N", "give up rather than use more levels"),
+            ],
+            **_MODEL,
+            "the quantity": _QUANTITY,
+            "the solver": [_LEVELS, *_SOLVER],
+            "the Lightning trainer": _TRAINER,
+            "output": [_OUT],
+        },
+    ),
+    Command(
+        "diagnose",
+        "Measure how well the levels couple, and what multilevel Monte Carlo saves.",
+        ("--equation trigonometric", "--config run.yaml --samples 10000 --levels 6"),
+        {
+            "the study": [
+                Option("samples", whole(2), "N", "the samples on each level"),
+                Option("levels", values.count_or_levels, "N",
+                       "how many levels; or the levels themselves, as for estimate"),
+                Option("tolerances", list_of(positive), "LIST",
+                       "where to compare with plain Monte Carlo"),
+            ],
+            **_MODEL,
+            "the quantity": _QUANTITY,
+            "the solver": _SOLVER,
+            "output": [_OUT],
+        },
+    ),
+    Command(
+        "simulate",
+        "Draw sample paths.",
+        ("--equation trigonometric --samples 5",
+         "--config run.yaml --points 256 --steps 1000 --save_every 10"),
+        {
+            "the paths": [
+                Option("points", whole(), "N", "the grid's size, an even number", 128),
+                Option("steps", whole(), "N", "the number of time steps", 128),
+                Option("samples", whole(), "N", "the number of paths", 1),
+                Option("times", list_of(number), "LIST", "save these times, not the final one"),
+                Option("save_every", whole(), "N", "save the start, and every Nth step"),
+            ],
+            **_MODEL,
+            "the solver": _SOLVER,
+            "output": [_OUT],
+        },
+    ),
+]
+# fmt: on
+
+COMMANDS = {command.name: command for command in _COMMANDS}

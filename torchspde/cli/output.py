@@ -1,0 +1,182 @@
+"""The folder of a run. Results are written aside and moved in when all of them are complete."""
+
+import itertools
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torchspde import __version__
+from torchspde.cli import config, yaml_text
+from torchspde.errors import warn
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 1
+
+RESULT, CONFIG, LOGS = "result.json", "config.yaml", "tensorboard"
+_FILES = {
+    "estimate": ("mean.npy", "standard_error.npy", "estimate.png"),
+    "diagnose": ("diagnostics.png",),
+    "simulate": ("paths.npy", "paths.png"),
+    "calibrate": ("calibration.pt", "fitted.yaml", "calibration.png"),
+}
+
+
+class Output:
+    """A context that claims a folder, and leaves it as it was unless `finish` is reached."""
+
+    def __init__(self, command: str, folder: str | None, overwrite: bool) -> None:
+        self.command, self.overwrite = command, overwrite
+        self._names = [*_FILES[command], CONFIG, RESULT]
+        self._fresh = folder is None
+        self.folder = Path(folder or "runs").expanduser()
+        self._made: list[Path] = []
+        self._stage: Path | None = None
+        self._log: Path | None = None
+
+    def __enter__(self) -> "Output":
+        try:
+            if not self._fresh and not self.overwrite and (found := self._earlier()):
+                raise ValueError(
+                    f"{self.folder} already holds {found[0].name}. Choose another --out, or add "
+                    "--overwrite to replace the results there."
+                )
+            if folders := [path for path in self._earlier() if path.is_dir() and not self._fresh]:
+                raise ValueError(f"{folders[0]} is a folder, so it cannot be replaced. Move it.")
+            self._made = [path for path in (self.folder, *self.folder.parents) if not path.exists()]
+            self.folder.mkdir(parents=True, exist_ok=True)
+            if self._fresh:
+                self.folder = _claim(self.folder, f"{self.command}-{{:03d}}")
+                self._made.insert(0, self.folder)
+            self._stage = Path(tempfile.mkdtemp(prefix=".writing-", dir=self.folder))
+        except OSError as error:
+            self.__exit__()
+            reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+            raise ValueError(
+                f"Cannot write to the folder {self.folder}: {reason}. Choose another with --out."
+            ) from None
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for leftover in (self._stage, self._log):
+            if leftover is not None:
+                shutil.rmtree(leftover, ignore_errors=True)
+        for folder in self._made:
+            with suppress(OSError):  # it holds results
+                folder.rmdir()
+
+    def log_folder(self) -> Path:
+        """A new folder for this run's TensorBoard log, which can be watched as it grows."""
+        logs = self.folder / LOGS
+        if not logs.exists():
+            self._made.insert(0, logs)
+        logs.mkdir(exist_ok=True)
+        self._log = _claim(logs, "version_{}", start=0)
+        return self._log
+
+    def path(self, name: str) -> Path:
+        """Where to write one of the command's files."""
+        assert self._stage is not None and name in self._names
+        return self._stage / name
+
+    def draw(self, name: str, size: tuple[float, float], draw: "Callable[[Figure], Any]") -> None:
+        """Save the picture that `draw` makes on a blank figure."""
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=size, layout="constrained")
+        try:
+            draw(figure)
+            figure.savefig(self.path(name), dpi=110)
+        except Exception as error:  # the numbers took long to compute, and matter more
+            self.path(name).unlink(missing_ok=True)
+            warn(f"The picture {name} could not be drawn: {error}")
+
+    def finish(self, result: dict[str, Any], settings: config.Settings, complete: bool) -> None:
+        """Add the result and the config to the files, move them in, and say where they are.
+
+        Earlier results give way only to a complete run that was told to overwrite them.
+        Otherwise the new ones go into a folder beside them.
+        """
+        assert self._stage is not None
+        resolved = config.nested(settings)
+        heading = f"# Repeat this run with: torchspde {self.command} --config {CONFIG}\n"
+        self.path(CONFIG).write_text(heading + yaml_text.dump(resolved), encoding="utf-8")
+        names = [name for name in self._names if name == RESULT or self.path(name).exists()]
+        versions = {"format_version": FORMAT_VERSION, "torchspde_version": __version__}
+        record = {**versions, "command": self.command, **result, "files": names, "config": resolved}
+        text = json.dumps(record, indent=2, allow_nan=False)
+        self.path(RESULT).write_text(text + "\n", encoding="utf-8")
+        for name in names:
+            with self.path(name).open("r+b") as file:
+                os.fsync(file.fileno())
+        if self._earlier() and not (self.overwrite and complete):
+            print(f"The earlier results in {self.folder} are kept.")
+            self.folder = _claim(self.folder, f"{self.command}-{{:03d}}")
+            if self._log is not None:
+                (self.folder / LOGS).mkdir()
+                self._log = self._log.rename(self.folder / LOGS / "version_0")
+        replaced = self._move_in(names)
+        log, self._log = self._log, None
+        if replaced:
+            for number, older in _numbered(self.folder / LOGS, "version_{}"):
+                if log is None or number < int(log.name.removeprefix("version_")):
+                    shutil.rmtree(older, ignore_errors=True)
+        print(f"Results: {self.folder / RESULT}")
+        for name in names:
+            if name.endswith(".png"):
+                print(f"Picture: {self.folder / name}")
+        if log is not None:
+            print(f"Charts:  tensorboard --logdir {self.folder / LOGS}")
+
+    def _earlier(self) -> list[Path]:
+        """The files in the folder that this command would replace, the result first."""
+        paths = [self.folder / name for name in reversed(self._names)]
+        return [path for path in paths if os.path.lexists(path)]
+
+    def _move_in(self, names: list[str]) -> bool:
+        """Swap the new files for the earlier ones, or undo it all. Returns whether there were any.
+
+        The result leaves first and arrives last, so it never lies beside another run's files.
+        """
+        assert self._stage is not None
+        earlier = self._earlier()
+        moves = [(path, self._stage / f"earlier-{path.name}") for path in earlier]
+        moves += [(self.path(name), self.folder / name) for name in names]
+        # Should even the undoing fail, the stage holds earlier results and must not be removed.
+        stage, self._stage = self._stage, None
+        done = []
+        try:
+            for source, target in moves:
+                done.append((source, target))
+                os.replace(source, target)
+        except BaseException:
+            for source, target in reversed(done):
+                if not os.path.lexists(source):
+                    os.replace(target, source)
+            self._stage = stage
+            raise
+        self._stage = stage
+        return bool(earlier)
+
+
+def _numbered(parent: Path, pattern: str) -> Iterator[tuple[int, Path]]:
+    prefix = pattern.partition("{")[0]
+    for path in parent.glob(f"{prefix}*"):
+        if (digits := path.name.removeprefix(prefix)).isdecimal():
+            yield int(digits), path
+
+
+def _claim(parent: Path, pattern: str, start: int = 1) -> Path:
+    """Make the next numbered folder. Two runs that start together get different ones."""
+    first = max((number + 1 for number, _ in _numbered(parent, pattern)), default=start)
+    for number in itertools.count(first):
+        with suppress(FileExistsError):
+            (folder := parent / pattern.format(number)).mkdir()
+            break
+    return folder

@@ -1,0 +1,100 @@
+"""Running a Lightning module from the command line: quietly, and so that a stop loses nothing."""
+
+import logging
+import signal
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import lightning
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from torchspde.cli.config import Settings, section
+from torchspde.cli.output import Output
+
+
+class _Stop(lightning.Callback):
+    """Turns Ctrl-C and SIGTERM into the end of the fit, once the present step is complete."""
+
+    def __init__(self) -> None:
+        self.signal: int | None = None
+
+    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        def note(number: int, frame: Any) -> None:
+            if self.signal is not None:
+                raise KeyboardInterrupt  # asked twice, so do not wait
+            self.signal, trainer.should_stop = number, True
+
+        # This late, so as to replace Lightning's handler, under which SIGTERM exits with code 0.
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                signal.signal(number, note)
+
+
+class AfterEachStep(lightning.Callback):
+    """Calls a function after each step of a fit."""
+
+    def __init__(self, function: Callable[[], None]) -> None:
+        self.function = function
+
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        self.function()
+
+
+def fit(
+    module: lightning.LightningModule,
+    settings: Settings,
+    output: Output,
+    callbacks: Sequence[lightning.Callback] = (),
+    progress_bar: bool = False,
+) -> int | None:
+    """Fit under the settings' trainer. Returns the number of the signal that ended it, if any."""
+    given = {"devices": 1, **section(settings, "trainer"), "enable_progress_bar": progress_bar}
+    if given["devices"] != 1:
+        raise ValueError("trainer.devices must be 1, since a run takes one process.")
+    if given["logger"]:
+        log = output.log_folder()
+        given["logger"] = TensorBoardLogger(
+            log.parent, name="", version=log.name, default_hp_metric=False
+        )
+    stop = _Stop()
+    given["callbacks"] = [stop, *callbacks]
+    with _quiet(), _same_signals():
+        try:
+            trainer = lightning.Trainer(
+                enable_checkpointing=False, enable_model_summary=False, **given
+            )
+        except (MisconfigurationException, ValueError) as error:
+            raise ValueError(f"The trainer's settings cannot be used: {error}") from None
+        try:
+            trainer.fit(module)
+        except SystemExit:  # what Lightning makes of a KeyboardInterrupt
+            raise KeyboardInterrupt from None
+    return stop.signal
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Hide Lightning's notes on devices and its tips, none of which a flag could act on."""
+    before = logging.root.manager.disable
+    logging.disable(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="lightning")
+            yield
+    finally:
+        logging.disable(before)
+
+
+@contextmanager
+def _same_signals() -> Iterator[None]:
+    before = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        if threading.current_thread() is threading.main_thread():
+            for number, handler in before.items():
+                signal.signal(number, handler)

@@ -1,0 +1,158 @@
+"""Readers of one setting. Each takes its name, and a flag's text or a value from a config."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+from torchspde import checks
+from torchspde.cli import yaml_text
+from torchspde.cli.spelling import suggestion
+
+Reader = Callable[[str, Any], Any]
+
+_TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+def shown(value: Any) -> str:
+    """A value, short enough for a message."""
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def structure(name: str, value: Any) -> Any:
+    """A list or a mapping, which a flag gives as YAML. Other text stays text."""
+    if isinstance(value, str) and value.lstrip().startswith(("[", "{")):
+        return yaml_text.load(value, name)
+    return value
+
+
+def text(name: str, value: Any) -> str:
+    """A name or a path."""
+    if isinstance(value, bool | list | dict) or not str(value):
+        raise ValueError(f"{name} must be a name, but is {shown(value)}.")
+    if "\ufffd" in str(value):
+        raise ValueError(f"{name} holds a character that is not UTF-8. Save the file as UTF-8.")
+    return str(value)
+
+
+def number(name: str, value: Any) -> float:
+    """A finite number, which may be written as a formula such as 2*pi or 2^-10."""
+    if isinstance(value, str):
+        if re.fullmatch(r"[-+]?[\d.]*,[\d,.eE+-]*", value.strip()):
+            raise ValueError(
+                f"{name} is {value!r}. Write decimals with a point and thousands with no "
+                "separator, and put a list in brackets."
+            )
+        try:
+            value = float(value)
+        except ValueError:
+            from torchspde.cli import formulas
+
+            value = formulas.parse(name, value).value
+    if isinstance(value, list | dict):
+        raise ValueError(f"{name} must be one number, but is {shown(value)}.")
+    return checks.finite(name, value)
+
+
+def positive(name: str, value: Any) -> float:
+    return checks.positive(name, number(name, value))
+
+
+def whole(minimum: int = 1) -> Reader:
+    """Reads a whole number, which may be written as 1e6 or 2^20."""
+
+    def read(name: str, value: Any) -> int:
+        if isinstance(value, str) and re.fullmatch(r"[-+]?[0-9]{1,30}", value.strip()):
+            value = int(value)  # a float would round a 64-bit seed
+        if isinstance(value, bool) or not isinstance(value, int):
+            value = number(name, value)
+            if math.ulp(value) > 1:
+                raise ValueError(f"{name} is too large to be exact as {value:g}.")
+        return checks.integer(name, value, minimum)
+
+    return read
+
+
+def truth(name: str, value: Any) -> bool:
+    if str(value).lower() not in _TRUTH:
+        raise ValueError(f"{name} must be true or false, but is {shown(value)}.")
+    return _TRUTH[str(value).lower()]
+
+
+def one_of(*names: str) -> Reader:
+    """Reads one of some names, however it is cased or hyphenated."""
+
+    def plain(name: Any) -> str:
+        return re.sub(r"[-_ ]", "", str(name)).lower()
+
+    def read(name: str, value: Any) -> str:
+        for option in names:
+            if plain(option) == plain(value):
+                return option
+        raise ValueError(f"{name} cannot be {shown(value)}. {suggestion(value, names)}")
+
+    return read
+
+
+def list_of(item: Reader) -> Reader:
+    """Reads a list in brackets. A single item counts as a list of one."""
+
+    def read(name: str, value: Any) -> list[Any]:
+        value = structure(name, value)
+        return [item(name, entry) for entry in (value if isinstance(value, list) else [value])]
+
+    return read
+
+
+def mapping(name: str, value: Any) -> dict[str, Any]:
+    value = structure(name, value)
+    if not isinstance(value, dict):
+        raise ValueError(f"{name} must be a mapping such as {{a: 1}}, but is {shown(value)}.")
+    for key, entry in value.items():
+        if not isinstance(key, str):
+            raise ValueError(f"{name} has the key {key!r}, but needs names. Put it in quotes.")
+        if entry is None and (":" in key or "=" in key):
+            raise ValueError(f"{name} has {key!r}. Write name: value, with a colon and a space.")
+    return value
+
+
+def parameters(name: str, value: Any) -> dict[str, float]:
+    return {key: number(f"{name}.{key}", entry) for key, entry in mapping(name, value).items()}
+
+
+def formula(name: str, value: Any) -> str:
+    """A formula's text. YAML splits one in brackets at its commas, so the pieces are rejoined."""
+    if isinstance(value, list):
+        return f"[{', '.join(formula(name, piece) for piece in value)}]"
+    if isinstance(value, dict | bool) or value is None:
+        raise ValueError(f"{name} must be a formula, but is {shown(value)}.")
+    return text(name, value) if value != "" else ""
+
+
+def levels(name: str, value: Any) -> list[list[int]] | dict[str, Any]:
+    """A list of [points, steps], or the arguments of a `Hierarchy`."""
+    value = structure(name, value)
+    if isinstance(value, dict):
+        readers = {"points": whole(), "steps": whole(), "growth": number}
+        for key in mapping(name, value):
+            if key not in readers:
+                raise ValueError(f"{name} has no setting {key}. {suggestion(key, readers)}")
+        return {key: readers[key](f"{name}.{key}", entry) for key, entry in value.items()}
+    if not isinstance(value, list) or any(not isinstance(v, list) or len(v) != 2 for v in value):
+        raise ValueError(
+            f"{name} must be pairs of points and steps, such as [[4, 4], [8, 8]], or a rule such "
+            f"as {{points: 4, steps: 4, growth: 1}}, but is {shown(value)}."
+        )
+    return [[whole()(f"Each number in {name}", entry) for entry in pair] for pair in value]
+
+
+def duration(name: str, value: Any) -> str:
+    if not re.fullmatch(r"\d{1,4}(:\d{1,2}){3}", str(value)):
+        raise ValueError(f"{name} must be DD:HH:MM:SS, such as 00:01:30:00, not {shown(value)}.")
+    return str(value)
+
+
+def count_or_levels(name: str, value: Any) -> Any:
+    value = structure(name, value)
+    return levels(name, value) if isinstance(value, list | dict) else whole()(name, value)

@@ -1,0 +1,128 @@
+"""Writing an estimate to TensorBoard.
+
+TensorBoard draws one chart for each tag, with one curve for each run. So each level writes the
+same tags into a run of its own beneath the writer's folder, and all levels share a chart.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from torch.utils.tensorboard import FileWriter, summary
+
+from torchspde.multilevel.estimate import Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LARGEST = 3.4e38  # TensorBoard stores float32
+
+
+def log_estimate(
+    writer: Any, estimate: Estimate, step: int, prefix: str = "", images: bool = False
+) -> None:
+    """Write an estimate's errors, rates and level statistics to TensorBoard.
+
+    Args:
+        writer: a `SummaryWriter`, or Lightning's `TensorBoardLogger`.
+        step: the position on the charts' horizontal axis.
+        prefix: sets apart the tags of several estimates in one log.
+        images: also draw the mean and the levels. That takes some tenths of a second, against a
+            few milliseconds for the numbers, so ask for it now and then.
+    """
+    writer = getattr(writer, "experiment", writer)
+    if not hasattr(writer, "all_writers"):
+        raise ValueError(
+            f"log_estimate writes to a SummaryWriter or a TensorBoardLogger, not to {writer!r}."
+        )
+    if not isinstance(estimate, Estimate):
+        raise ValueError(f"log_estimate takes the result of an MLMC call, not {estimate!r}.")
+    prefix = prefix and prefix.rstrip("/") + "/"
+    for tag, value in totals(estimate).items():
+        if abs(value) <= _LARGEST:
+            writer.add_scalar(prefix + tag, value, step)
+    for run, values in curves(estimate).items():
+        for tag, value in values.items():
+            if abs(value) <= _LARGEST:
+                _run_writer(writer, run).add_summary(summary.scalar(prefix + tag, value), step)
+    if images:
+        from torchspde import plots
+
+        log_figure(writer, f"{prefix}pictures/mean", step, lambda f: estimate.plot(f.subplots()))
+        log_figure(writer, f"{prefix}pictures/levels", step, lambda f: plots.levels(estimate, f))
+
+
+def log_figure(writer: Any, tag: str, step: int, draw: "Callable[[Figure], Any]") -> None:
+    """Write the picture that `draw` makes on a blank figure, without touching pyplot's state."""
+    import numpy as np
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    canvas = FigureCanvasAgg(Figure(figsize=(6.4, 4.8), dpi=100, layout="constrained"))
+    draw(canvas.figure)
+    canvas.draw()
+    writer.add_image(tag, np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC")
+
+
+def totals(estimate: Estimate) -> dict[str, float]:
+    """The numbers that describe the whole estimate, by tag. What is not known is NaN."""
+    rates, seconds = estimate.rates, estimate.seconds
+    return {
+        **{f"error/{name}": value for name, value in _errors(estimate).items()},
+        "rates/alpha": rates.alpha,
+        "rates/beta": rates.beta,
+        "rates/gamma": rates.gamma,
+        "work/levels": len(estimate.levels),
+        "work/point_steps": estimate.work,
+        "work/point_steps_per_second": estimate.work / seconds if seconds else math.nan,
+        "work/seconds": seconds,
+    }
+
+
+def curves(estimate: Estimate) -> dict[str, dict[str, float]]:
+    """The numbers that share charts, by run and then by tag.
+
+    Those that span many decades are logarithms, since a chart's axis starts out linear.
+    """
+    found = {
+        f"error_{name}": {"error/all_log10": _log10(value)}
+        for name, value in _errors(estimate).items()
+    }
+    for number, level in enumerate(estimate.levels):
+        found[f"level_{number:02d}"] = {
+            "levels/mean_norm_log10": _log10(level.mean_norm),
+            "levels/variance_log10": _log10(level.variance),
+            "levels/samples_log10": _log10(level.samples),
+            "levels/kurtosis": level.kurtosis,
+            "levels/seconds": level.seconds,
+        }
+    return found
+
+
+def flat(estimate: Estimate) -> dict[str, float]:
+    """All the known numbers under one name each, for a logger that has no runs."""
+    found = totals(estimate)
+    for run, values in curves(estimate).items():
+        if run.startswith("level"):
+            found |= {f"{tag}/{run}": value for tag, value in values.items()}
+    return {tag: value for tag, value in found.items() if math.isfinite(value)}
+
+
+def _errors(estimate: Estimate) -> dict[str, float]:
+    names = ("rmse", "sampling_error", "bias", "tolerance")
+    return {name: value for name in names if (value := getattr(estimate, name)) is not None}
+
+
+def _log10(value: float) -> float:
+    return math.log10(value) if value > 0 else math.nan
+
+
+def _run_writer(writer: Any, run: str) -> FileWriter:
+    """A run beneath the writer's folder. As in `add_scalars`, the writer flushes and closes it."""
+    folder = f"{writer.get_logdir()}/{run}"
+    if writer.all_writers is None:  # it was closed, and reopens on any write
+        writer._get_file_writer()
+    if folder not in writer.all_writers:
+        settings = (writer.max_queue, writer.flush_secs, writer.filename_suffix)
+        writer.all_writers[folder] = FileWriter(folder, *settings)
+    return writer.all_writers[folder]
