@@ -16,6 +16,8 @@ from torchspde.model.field import Field
 from torchspde.multilevel.moments import PIVOT_SAMPLES, Moments
 from torchspde.noise.streams import Purpose, Stream
 
+_COMPILED_ENTRIES = 2**12  # below this, launching a kernel saves nothing
+
 
 @dataclass(frozen=True)
 class Space:
@@ -34,6 +36,32 @@ class Space:
         wide = observed.coefficients.to(torch.complex128).resolve_conj()
         scaled = wide * observed.domain.multiplicity(wide.shape[-1], wide).sqrt()
         return torch.view_as_real(scaled.movedim(-1, 1)).flatten(1)
+
+    def differences(self, observed: Sequence[Observation]) -> Tensor:
+        """The rows of fine minus coarse observations, or of fine ones alone."""
+        fine, *coarse = map(self.rows, observed)
+        return fine - padded(coarse[0], fine.shape[1]) if coarse else fine
+
+    def moments(self, observed: Sequence[Observation], pivot: Tensor | None) -> Moments:
+        """The moments of `differences(observed)`."""
+        fine = raw(observed[0])
+        if pivot is None:
+            head = [rewrap(o, raw(o)[:PIVOT_SAMPLES]) for o in observed]
+            pivot = self.differences(head).detach().mean(0)
+        plain = fine.device.type == "cpu" and fine.dtype.to_real().itemsize >= 4
+        if not plain or fine.requires_grad or fine.numel() < _COMPILED_ENTRIES:
+            return Moments.of(self.differences(observed), pivot)
+        from torchspde.multilevel import compiled  # loading Numba takes time
+
+        weights = pivot.new_ones(fine.shape[1:])
+        if isinstance(self.like, Field):
+            weights = weights * self.like.domain.multiplicity(fine.shape[-1], pivot).sqrt()
+            weights = weights.movedim(-1, 0)
+            tensors = [raw(o).movedim(-1, 1) for o in observed]
+        else:
+            tensors = [raw(o) for o in observed]
+        columns = [tensor.reshape(len(tensor), -1).T for tensor in tensors]
+        return compiled.moments(columns, weights.flatten(), pivot)
 
     def observation(self, vector: Tensor) -> Observation:
         """The float64 tensor or field that a vector stands for."""
@@ -136,21 +164,17 @@ class Term:
             self.fine_moments = self._merged(self.fine_moments, samples, observed[:1])
 
     def _merged(self, old: Moments | None, samples: range, observed: list[Observation]) -> Moments:
-        new = Moments.of(self.differences(observed), None if old is None else old.pivot)
+        assert self.space is not None
+        new = self.space.moments(observed, None if old is None else old.pivot)
         if not (new.fourth.is_meta or new.fourth.isfinite()):
-            row = int(self.differences(observed).abs().nan_to_num(torch.inf).amax(1).argmax())
+            sizes = self.space.differences(observed).abs().nan_to_num(torch.inf, torch.inf)
+            row = int(sizes.amax(1).argmax())
             raise DivergenceError(
                 f"{self.label} ({self.fine.points} points, {self.fine.steps} steps): the quantity "
                 f"of sample {samples[row]} is not finite, or too large to square, although its "
                 "path is finite. Check the quantity's domain, or start from more steps."
             )
         return new if old is None else old + new
-
-    def differences(self, observed: Sequence[Observation]) -> Tensor:
-        """The rows of Y for a batch of fine, and perhaps coarse, observations."""
-        assert self.space is not None
-        fine, *coarse = map(self.space.rows, observed)
-        return fine - padded(coarse[0], fine.shape[1]) if coarse else fine
 
     def pull_back(self, samples: range, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Inside `Capture.replay`: add the gradient of Σ weights·Y over a range of samples.
@@ -164,7 +188,7 @@ class Term:
         for chunk in self.paths.chunks(samples):
             observed = self.paths.pull_back(chunk, cotangents)
             sums = [rewrap(o, raw(o).sum(0, keepdim=True, dtype=_wide(o))) for o in observed]
-            total = total + self.differences(sums)[0]
+            total = total + self.space.differences(sums)[0]
             size = torch.maximum(size, self.space.rows(sums[0]).abs().max() / len(chunk))
         return total, size
 

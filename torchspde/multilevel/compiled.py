@@ -1,0 +1,100 @@
+"""The moments of fine minus coarse in one pass on the CPU.
+
+A path on the coarsest level takes about 20 ns, and its moments in eager torch would take longer.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchspde.multilevel.moments import Moments
+from torchspde.simd import threads
+from torchspde.simd.compiler import kernel, pack, unpack
+from torchspde.simd.control import either, loop, when
+from torchspde.simd.memory import Array, ComplexArray, Variable
+from torchspde.simd.values import F64, I64, Value, constant, lanes_of, where
+
+_LANES = lanes_of(F64)
+
+
+@dataclass
+class _Request:
+    fine: Any  # [rows, samples], with adjacent samples
+    fine_rows: Any
+    fine_stride: Any
+    coarse: Any
+    coarse_rows: Any
+    coarse_stride: Any
+    parts: Any  # 2 if the rows are complex
+    weights: Any
+    pivot: Any
+
+
+def _block(job: _Request, kind: Any, sample: Value, sums: Array, parts: int, whole: bool) -> None:
+    """Add a vector of samples, or a single one in the first lane."""
+
+    def load(address: Value, offset: Value) -> list[Value]:
+        if parts == 1:
+            loaded = [(Array(address, kind) + offset).view(_LANES if whole else 0)[0]]
+        else:
+            entries = ComplexArray(Array(address, kind))
+            z = entries.load_lanes(offset, _LANES) if whole else entries[offset]
+            loaded = [z.re, z.im]
+        return [value.to(F64).splat(_LANES) for value in loaded]
+
+    size = Variable(constant(0, F64, _LANES))
+    for row in loop(job.fine_rows):
+        values = [Variable(v) for v in load(job.fine, row * job.fine_stride + sample)]
+        with when(row < job.coarse_rows):
+            coarse = load(job.coarse, row * job.coarse_stride + sample)
+            for value, other in zip(values, coarse, strict=True):
+                value.value -= other
+        for part, value in enumerate(values):
+            index = row * parts + part
+            d = value.value * Array(job.weights, F64)[row] - Array(job.pivot, F64)[index]
+            d = d if whole else where(constant(range(_LANES), I64) == 0, d, 0)
+            entry = sums + 4 * index
+            entry[0], entry[1], entry[3] = entry[0] + d, entry[1] + d * d, d
+            size.value += d * d
+    for index in loop(job.fine_rows * parts):
+        sums[4 * index + 2] += size.value * sums[4 * index + 3]
+    sums[4 * parts * job.fine_rows] += size.value * size.value
+
+
+def _sum_powers(kind: Any, request: Value, first: Value, stop: Value, totals: Value) -> None:
+    job, sums = unpack(_Request, request), Array.of_vectors(totals, F64)
+    tail = stop - ((stop - first) & (_LANES - 1))
+    for pairs in either(job.parts == 2):
+        for sample in loop(first, tail, _LANES):
+            _block(job, kind, sample, sums, 1 + pairs, whole=True)
+        for sample in loop(tail, stop):
+            _block(job, kind, sample, sums, 1 + pairs, whole=False)
+
+
+def moments(columns: list[Tensor], weights: Tensor, pivot: Tensor) -> Moments:
+    """`Moments.of` the weighted difference of one or two tensors `[rows, samples]`.
+
+    The second may have fewer rows. A complex row is two entries.
+    """
+    columns = [c.resolve_conj().resolve_neg() for c in columns]
+    fine, *rest = [c if c.stride(1) == 1 else c.contiguous() for c in columns]
+    coarse = rest[0].to(fine.dtype) if rest else fine[:0]
+    weights, samples = weights.contiguous(), fine.shape[1]
+    described = [x for c in (fine, coarse) for x in (c, len(c), c.stride(0))]
+    job = _Request(*described, 1 + fine.is_complex(), weights, pivot)  # type: ignore[call-arg]
+    request, compiled = pack(job), kernel(_sum_powers, fine.dtype.to_real())
+    count = threads.thread_count(samples, fine.numel())
+    # A spare block keeps the threads' sums in different cache lines.
+    sums = np.zeros((count, len(pivot) + 2, 4, _LANES))
+
+    def work(thread: int) -> None:
+        first, stop = (t * samples // count for t in (thread, thread + 1))
+        compiled(request, first, stop, sums[thread].ctypes.data)
+
+    threads.run(work, count)
+    total = torch.from_numpy(sums.sum((0, 3)).T.copy())
+    first, second, third, _ = total[:, :-2]
+    return Moments(samples, pivot, first, second, third, total[0, -2])
