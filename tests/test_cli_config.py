@@ -122,7 +122,10 @@ def bomb(merge):
         (bomb(merge=True), "more than 200,000 values"),
         ("times: &a [*a]", "does not refer to a complete value"),
         ("times: " + "[" * 5000, "more than 20 levels"),
-        ("a0: &a0 []\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}]\n" for n in range(50)), "20 levels"),
+        (
+            "a0: &a0 []\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}]\n" for n in range(50)),
+            "20 levels",
+        ),
         ("#" * (2**20 + 1), "larger than the 1 MiB"),
     ],
     ids=lambda entry: repr(entry[:24]),

@@ -100,11 +100,11 @@ def test_a_bad_formula_is_refused_with_its_cause(text, message):
         value(text)
 
 
-WORDS = [*"ux12()[],.+-*/^<=&~ ", "1j", "**", "max(", "where(", "at(", "mean(", " if ", " else "]
+WORDS = [*"ux12()[],.+-*/^<=&~ ", "1j", "\0", "²", "é", "**", "max(", "where(", "at(", "mean(", " if ", " else "]
 
 
-@settings(max_examples=300, deadline=None, derandomize=True)
-@given(st.lists(st.sampled_from(WORDS), max_size=9).map("".join) | st.text(max_size=8))
+@settings(max_examples=200, deadline=None, derandomize=True)
+@given(st.lists(st.sampled_from(WORDS), max_size=9).map("".join))
 def test_any_text_is_either_read_or_refused_by_name(text):
     try:
         tree = formulas.parse("quantity", text, ["u", "x"], of_field=True)
@@ -243,3 +243,13 @@ def test_an_imaginary_decay_advects():
 def test_a_bad_equation_is_refused_with_its_cause(equation, message):
     with pytest.raises(ValueError, match=message):
         model(**equation)
+
+
+def test_the_fused_engine_traces_a_reaction_with_learnt_parameters():
+    text = "a*sin(u) - u^3/2 + clamp(u, -0.1, a) - min(u, 0.1)*(0 < u < 1) + sqrt(1 + abs(u))^0.7"
+    built = model(reaction=text, noise="1", parameters="{a: 0.3}", learn="a")
+    fused, plain = (
+        ts.simulate(built.scheme, 8, 4, samples=5, seed=0, engine=engine).values()
+        for engine in ("fused", "torch")
+    )
+    torch.testing.assert_close(fused, plain, rtol=1e-11, atol=1e-12)

@@ -131,7 +131,7 @@ def calibration(result: Any, ax: Axes | None = None) -> Axes:
     ax.plot(k, _positive(spectra.fitted), color="C3", linewidth=2, label="fitted")
     if np.isfinite(observed).any():
         ax.set_yscale("log")
-    ax.set(xlabel="wavenumber k", ylabel="power of the mode", title="Spectrum")
+    ax.set(xlabel="wavenumber k", ylabel="power of the mode", title=f"Spectrum of the {spectra.of}")
     ax.legend(frameon=False)
     return ax
 

@@ -5,7 +5,6 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from torchspde.cli import config, flags, yaml_text
 from torchspde.errors import DivergenceError, ReplayError, TorchSPDEWarning
@@ -18,10 +17,7 @@ FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, by default the one in `sys.argv`. Returns the exit code."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("default", TorchSPDEWarning)
-            warnings.showwarning = _show_warning
-            return _run(sys.argv[1:] if argv is None else argv)
+        return _run(sys.argv[1:] if argv is None else argv)
     except SystemExit as stop:  # how the parser ends after --help
         return stop.code if isinstance(stop.code, int) else FAILED
     except KeyboardInterrupt:
@@ -45,9 +41,11 @@ def _run(argv: Sequence[str]) -> int:
         return 0
     from torchspde.cli.output import Output
 
-    with Output(command.name, settings.pop("out"), overwrite) as output:
-        return importlib.import_module(f"{__name__}.{command.name}").run(settings, output)
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"torchspde: warning: {message}", file=sys.stderr)
+    output = Output(command.name, settings.pop("out"), overwrite)
+    with output, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", TorchSPDEWarning)
+        code = importlib.import_module(f"{__name__}.{command.name}").run(settings, output)
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        if message not in output.reported:
+            print(f"torchspde: warning: {message}", file=sys.stderr)
+    return code

@@ -17,7 +17,7 @@ Settings = dict[str, Any]  # by dotted key; None for what is not set
 _EVERY_KEY = list(dict.fromkeys(key for c in COMMANDS.values() for key in c.options))
 _SECTIONS = {key.partition(".")[0] for key in _EVERY_KEY if "." in key}
 _PATHS = ("data", "out")
-_UNSET = ("null", "None", "none")
+_UNSET = ("null", "None")
 _OWN_DEFAULTS = {"equation.length": 1.0, "equation.final_time": 1.0}
 
 

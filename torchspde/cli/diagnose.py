@@ -1,11 +1,9 @@
 """`torchspde diagnose`."""
 
-import torch
-
 from torchspde import plots
 from torchspde.cli.config import Settings, chosen
 from torchspde.cli.models import Model
-from torchspde.cli.output import Output
+from torchspde.cli.output import Output, engine_line
 
 
 def run(settings: Settings, output: Output) -> int:
@@ -16,9 +14,9 @@ def run(settings: Settings, output: Output) -> int:
         mlmc, arguments["levels"] = model.mlmc(None), settings["levels"]
     else:
         mlmc = model.mlmc(settings["levels"])
-    with torch.no_grad():
-        diagnostics = mlmc.diagnose(**arguments)
+    diagnostics = mlmc.diagnose(**arguments)
     print(diagnostics)
+    print(engine_line(diagnostics))
     output.draw("diagnostics.png", (11, 6.2), lambda figure: plots.diagnostics(diagnostics, figure))
-    output.finish(diagnostics.to_dict() | {"seed": settings["seed"]}, settings, complete=True)
+    output.finish(diagnostics.to_dict(), settings, complete=True)
     return 0

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from tqdm import tqdm
 
 from torchspde.cli.config import Settings, chosen
 from torchspde.cli.models import Model
@@ -12,6 +13,7 @@ from torchspde.cli.options import GOALS
 from torchspde.cli.output import Output
 from torchspde.engines.simulate import simulate
 from torchspde.model.field import Field
+from torchspde.multilevel.tables import duration
 
 
 def run(settings: Settings, output: Output) -> int:
@@ -25,16 +27,14 @@ def run(settings: Settings, output: Output) -> int:
     settings = model.settings
     arguments = chosen(settings, *GOALS, "seed", "max_seconds", "max_work", "max_levels")
     with torch.no_grad():
-        mlmc.start(**arguments, progress=False)  # bad input is refused before the slow imports
+        mlmc.start(**arguments)  # bad input is refused before the slow imports
 
     from torchspde import plots
     from torchspde.cli import trainer
     from torchspde.training.estimation import Estimation
 
-    # The estimator's own bar knows how much work is left, which Lightning's does not.
-    estimation = Estimation(mlmc, **arguments, progress=settings["trainer.enable_progress_bar"])
-    forecast = trainer.AfterEachStep(_Forecast(estimation))
-    signal = trainer.fit(estimation, settings, output, [forecast], progress_bar=False)
+    estimation = Estimation(mlmc, **arguments)
+    signal = trainer.fit(estimation, settings, output, _Status(estimation))
     estimate = estimation.estimate
     assert estimate is not None and estimation.run is not None
     mean = estimate.mean
@@ -63,14 +63,18 @@ def run(settings: Settings, output: Output) -> int:
     return 1 if signal is None else 128 + signal
 
 
-class _Forecast:
-    """Says once, when the pilot has ended, how long the run will take."""
+class _Status:
+    """Describes a run, and says how long it will take: after the pilot, and if that grows much."""
 
     def __init__(self, estimation: Any) -> None:
-        self.estimation, self.said = estimation, False
+        self.estimation, self.announced = estimation, 0.0
 
-    def __call__(self) -> None:
-        run = self.estimation.run
-        if not (self.said or run.done or run.predicted_seconds is None):
-            self.said = True
-            print(f"The pilot predicts about {run.predicted_seconds:.2g} s.", file=sys.stderr)
+    def __call__(self) -> str:
+        run, estimate = self.estimation.run, self.estimation.estimate
+        text = f"rmse {estimate.rmse:.2e} on {len(estimate.levels)} levels"
+        if (predicted := run.predicted_seconds) is None:
+            return f"pilot, {text}"
+        if predicted > 3 * self.announced:
+            self.announced = predicted
+            tqdm.write(f"The run is predicted to take {duration(predicted)}.", file=sys.stderr)
+        return f"{run.seconds / predicted:.0%} of about {duration(predicted)}, {text}"

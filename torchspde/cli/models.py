@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from torchspde.cli import formulas, values
 from torchspde.cli.config import Settings, chosen, section
-from torchspde.cli.operations import OVER_TIME, Node, calculate, calculate_quantity
+from torchspde.cli.operations import FIELD, OVER_TIME, Node, calculate, calculate_quantity
 from torchspde.cli.spelling import suggestion
 from torchspde.engines.observers import RunningMax, TimeAverage
 from torchspde.model import equations, initial, spectra
@@ -114,16 +114,29 @@ class Model:
             **chosen(self.settings, "times", "engine", "chunk_size"),
         )
 
-    def quantity(self, text: str, where: str = "quantity") -> Any:
+    def quantity(self, text: str) -> Any:
         """What `MLMC` takes as its quantity."""
-        tree = formulas.parse(where, text, ["u", "x", *self.learnt], self.fixed, of_field=True)
-        if "u" not in tree.names():
-            raise ValueError(f"{where} must depend on u, as norm(u)**2 does, but is {text!r}.")
+        tree = self._of_field("quantity", text, list(self.learnt))
         if tree.operation not in OVER_TIME:
             return None if tree.operation == "name" else Quantity(tree, "u", self.parameters)
         inner = Quantity(tree.operands[0], "u", self.parameters)
         average = tree.operation == "time_average"
         return TimeAverage(inner, tree.value) if average else RunningMax(inner)
+
+    def statistic(self, text: str, where: str) -> Quantity:
+        """A statistic for `MomentLoss`. It also applies to data, so it uses nothing learnt."""
+        tree = self._of_field(where, text, [])
+        if tree.width == FIELD or tree.operation in OVER_TIME:
+            raise ValueError(
+                f"{where} must give numbers at one time, as mean(u**4) does: {text!r}."
+            )
+        return Quantity(tree, "u", self.parameters)
+
+    def _of_field(self, where: str, text: str, learnt: list[str]) -> Node:
+        tree = formulas.parse(where, text, ["u", "x", *learnt], self.fixed, of_field=True)
+        if "u" not in tree.names():
+            raise ValueError(f"{where} must depend on u, as norm(u)**2 does, but is {text!r}.")
+        return tree
 
     def _ready_made(self, equation: dict[str, Any]) -> SPDE:
         if stray := [key for key in equation if key not in _READY_MADE_KEYS]:

@@ -6,7 +6,8 @@ from typing import Any
 from torchspde.cli import values
 from torchspde.cli.values import list_of, number, one_of, positive, structure, text, truth, whole
 
-_OF_MAPPINGS = (structure, values.mapping, values.parameters, values.levels, values.count_or_levels)
+_OF_MAPPINGS = [structure, values.selection, values.parameters]
+_OF_MAPPINGS += [values.levels, values.count_or_levels]
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,48 @@ _TRAINER = [
     Option("trainer.max_time", values.duration, "TIME", "stop after DD:HH:MM:SS"),
     Option("trainer.logger", truth, "BOOL", "write a TensorBoard log", True),
     Option("trainer.enable_progress_bar", truth, "BOOL",
-           "show a progress bar (default: on a terminal)"),
+           "show progress (default: on a terminal)"),
+]
+_DATA = [
+    Option("data", text, "FILE", "a .npy, .npz, CSV or NetCDF file, with space as its last axis"),
+    Option("observations.stationary", truth, "BOOL",
+           "true if they show the stationary state, not runs from the initial state", False),
+    Option("observations.times", values.false_or(list_of(number)), "LIST",
+           "the time of each row (default: the file's); false for snapshots without times"),
+    Option("observations.time_step", positive, "DT", "instead: the rows are at 0, DT, 2 DT, ..."),
+    Option("observations.x", list_of(number), "LIST",
+           "the positions (default: the file's, or equally spaced from 0)"),
+    Option("observations.noise", values.one_or_list(number), "SD",
+           "the standard deviation of the measurement errors"),
+    Option("observations.modes", whole(), "N", "how many modes a truncated field holds"),
+]
+_READER = [
+    Option("reader.variable", text, "NAME", "which array, variable or column holds the values"),
+    Option("reader.missing", list_of(values.name_or_number), "LIST", "values that mark gaps"),
+    Option("reader.time_unit", text, "UNIT", "what dates are converted to, such as days"),
+    Option("reader.select", values.selection, "MAPPING", "NetCDF: a slice, such as '{lat: -56}'"),
+    Option("reader.space", text, "NAME", "NetCDF: the dimension of space"),
+    Option("reader.header", text, "KIND", "CSV: what the first row holds"),
+    Option("reader.time_column", values.false_or(values.name_or_number), "NAME",
+           "CSV: the column of times"),
+    Option("reader.ignore", list_of(values.name_or_number), "LIST", "CSV: columns to leave out"),
+    Option("reader.skip_rows", whole(0), "N", "CSV: lines to skip at the top"),
+    Option("reader.separator", text, "CHAR", "CSV: what separates the cells"),
+    Option("reader.decimal", text, "CHAR", "CSV: the decimal mark"),
+    Option("reader.date_format", text, "FORMAT", "CSV: how dates are written, as for strptime"),
+    Option("reader.encoding", text, "NAME", "CSV: the text's encoding"),
+]
+_OBJECTIVE = [
+    Option("objective", one_of("Likelihood", "MomentLoss"), "NAME",
+           "Likelihood or MomentLoss (default: the first for time series, else the second)"),
+    Option("likelihood.learn", list_of(one_of("noise")), "noise",
+           "also fit the size of the measurement errors"),
+    Option("likelihood.modes", whole(), "N", "how many modes the filter follows through time"),
+    Option("likelihood.steps", whole(), "N", "the reaction's steps from one time to the next"),
+    Option("moments.statistics", list_of(structure), "LIST",
+           "what to match, such as '[Mean, {name: Spectrum, modes: 8}, mean(u^4)]'"),
+    Option("moments.levels", values.levels, "LIST", "points and steps, as for estimate"),
+    Option("moments.spin_up", positive, "T", "how long the model runs to become stationary"),
 ]
 _OUT = Option("out", text, "DIR", "the folder for the results (default: a new one under runs/)")
 
@@ -153,6 +195,21 @@ _COMMANDS = [
             ],
             **_MODEL,
             "the solver": _SOLVER,
+            "output": [_OUT],
+        },
+    ),
+    Command(
+        "calibrate",
+        "Fit an equation's parameters to measurements, with confidence intervals.",
+        ("--data record.csv --config model.yaml --out fit",
+         "--data snapshots.npy --equation trigonometric --equation.learn '[amplitude, b]'"),
+        {
+            "the measurements": _DATA,
+            "how to read the file, where it is ambiguous": _READER,
+            **_MODEL,
+            "the objective": _OBJECTIVE,
+            "the solver": _SOLVER,
+            "the Lightning trainer": _TRAINER,
             "output": [_OUT],
         },
     ),

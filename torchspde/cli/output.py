@@ -24,7 +24,7 @@ _FILES = {
     "estimate": ("mean.npy", "standard_error.npy", "estimate.png"),
     "diagnose": ("diagnostics.png",),
     "simulate": ("paths.npy", "paths.png"),
-    "calibrate": ("calibration.pt", "fitted.yaml", "calibration.png"),
+    "calibrate": ("calibration.json", "fitted.yaml", "calibration.png"),
 }
 
 
@@ -39,6 +39,8 @@ class Output:
         self._made: list[Path] = []
         self._stage: Path | None = None
         self._log: Path | None = None
+        #: The warnings in the result, which its printed table shows.
+        self.reported: list[str] = []
 
     def __enter__(self) -> "Output":
         try:
@@ -104,7 +106,7 @@ class Output:
         Otherwise the new ones go into a folder beside them.
         """
         assert self._stage is not None
-        resolved = config.nested(settings)
+        self.reported, resolved = result.get("warnings", []), config.nested(settings)
         heading = f"# Repeat this run with: torchspde {self.command} --config {CONFIG}\n"
         self.path(CONFIG).write_text(heading + yaml_text.dump(resolved), encoding="utf-8")
         names = [name for name in self._names if name == RESULT or self.path(name).exists()]
@@ -163,6 +165,12 @@ class Output:
             raise
         self._stage = stage
         return bool(earlier)
+
+
+def engine_line(result: Any) -> str:
+    """Which engine gave a result, and the seed that repeats it."""
+    reason = f" ({result.engine_reason})" if result.engine_reason else ""
+    return f"On the {result.engine} engine{reason}; seed {result.seed}"
 
 
 def _numbered(parent: Path, pattern: str) -> Iterator[tuple[int, Path]]:

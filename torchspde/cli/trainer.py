@@ -4,13 +4,14 @@ import logging
 import signal
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import lightning
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.loggers import TensorBoardLogger
+from tqdm import tqdm
 
 from torchspde.cli.config import Settings, section
 from torchspde.cli.output import Output
@@ -34,25 +35,27 @@ class _Stop(lightning.Callback):
                 signal.signal(number, note)
 
 
-class AfterEachStep(lightning.Callback):
-    """Calls a function after each step of a fit."""
+class _Progress(lightning.Callback):
+    """Keeps one line up to date. Lightning's own bar counts steps, whose total nobody knows."""
 
-    def __init__(self, function: Callable[[], None]) -> None:
-        self.function = function
+    def __init__(self, status: Callable[[], str], wanted: bool | None) -> None:
+        hidden = None if wanted is None else not wanted  # None: unless on a terminal
+        self.status = status
+        self.line = tqdm(bar_format="{elapsed}  {desc}", leave=False, disable=hidden)
 
-    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
-        self.function()
+    def on_train_batch_start(self, trainer: Any, module: Any, batch: Any, index: int) -> None:
+        if index:
+            self.line.set_description_str(self.status())
 
 
 def fit(
-    module: lightning.LightningModule,
-    settings: Settings,
-    output: Output,
-    callbacks: Sequence[lightning.Callback] = (),
-    progress_bar: bool = False,
+    module: lightning.LightningModule, settings: Settings, output: Output, status: Callable[[], str]
 ) -> int | None:
-    """Fit under the settings' trainer. Returns the number of the signal that ended it, if any."""
-    given = {"devices": 1, **section(settings, "trainer"), "enable_progress_bar": progress_bar}
+    """Fit under the settings' trainer. Returns the number of the signal that ended it, if any.
+
+    `status` describes the run between its steps.
+    """
+    given = {"devices": 1, **section(settings, "trainer"), "enable_progress_bar": False}
     if given["devices"] != 1:
         raise ValueError("trainer.devices must be 1, since a run takes one process.")
     if given["logger"]:
@@ -60,9 +63,9 @@ def fit(
         given["logger"] = TensorBoardLogger(
             log.parent, name="", version=log.name, default_hp_metric=False
         )
-    stop = _Stop()
-    given["callbacks"] = [stop, *callbacks]
-    with _quiet(), _same_signals():
+    stop, progress = _Stop(), _Progress(status, settings["trainer.enable_progress_bar"])
+    given["callbacks"] = [stop, progress]
+    with _quiet(), _same_signals(), progress.line:
         try:
             trainer = lightning.Trainer(
                 enable_checkpointing=False, enable_model_summary=False, **given

@@ -153,6 +153,33 @@ def duration(name: str, value: Any) -> str:
     return str(value)
 
 
+def false_or(read: Reader) -> Reader:
+    """Reads false, or else what `read` does."""
+    return lambda name, value: False if str(value).lower() == "false" else read(name, value)
+
+
+def one_or_list(item: Reader) -> Reader:
+    """Reads one item or a list, and keeps the difference."""
+
+    def read(name: str, value: Any) -> Any:
+        value = structure(name, value)
+        return list_of(item)(name, value) if isinstance(value, list) else item(name, value)
+
+    return read
+
+
+def name_or_number(name: str, value: Any) -> Any:
+    """A number if it is written as one, and otherwise text."""
+    if isinstance(value, str) and re.fullmatch(r"[-+]?[0-9.]+([eE][-+]?[0-9]+)?", value):
+        return yaml_text.load(value, name)
+    return value if type(value) in (int, float) else text(name, value)
+
+
+def selection(name: str, value: Any) -> dict[str, Any]:
+    """Coordinates by their names."""
+    return {key: name_or_number(name, entry) for key, entry in mapping(name, value).items()}
+
+
 def count_or_levels(name: str, value: Any) -> Any:
     value = structure(name, value)
     return levels(name, value) if isinstance(value, list | dict) else whole()(name, value)

@@ -40,8 +40,7 @@ class Estimation(LoaderFreeModule):
             raise ValueError(f"Estimation takes an MLMC(scheme), not a {type(mlmc).__name__}.")
         self.automatic_optimization = False
         self.mlmc = mlmc
-        # The trainer has a progress bar of its own.
-        self._arguments = {"tolerance": tolerance, "progress": False, **arguments}
+        self._arguments = {"tolerance": tolerance, **arguments}
         self.estimate: Estimate | None = None
         self.run: Run | None = None
         self._batches = 0
@@ -79,8 +78,8 @@ class Estimation(LoaderFreeModule):
     def on_train_end(self) -> None:
         if self.run is not None and self.estimate is not None and not self.run.done:
             message = (
-                f"The trainer stopped after {self._batches} steps, before the estimate was "
-                "complete. Raise or remove its max_steps or max_time."
+                f"The trainer stopped at step {self._batches}, before the estimate was "
+                "complete. It was interrupted, or reached its max_steps or max_time."
             )
             self.estimate.warnings.append(message)
             self._log(final=True)
@@ -90,10 +89,12 @@ class Estimation(LoaderFreeModule):
         self.predict_step(batch, batch_index)
         self._report()
 
-    def predict_step(self, batch: Any, batch_index: int) -> Estimate | None:
+    def predict_step(self, batch: Any, batch_index: int) -> dict[str, Any]:
+        """The whole run. Returns `estimate.to_dict()`, with the mean under "mean"."""
         while not self._advance():
             pass
-        return self.estimate
+        assert self.estimate is not None
+        return {"mean": self.estimate.mean, **self.estimate.to_dict()}
 
     def _advance(self) -> bool:
         """Run and log one batch. Returns whether the run is done."""
@@ -114,11 +115,12 @@ class Estimation(LoaderFreeModule):
         """Show the state of the run to the progress bar, to callbacks and to `validate`."""
         assert self.run is not None and self.estimate is not None
         errors = {name: getattr(self.estimate, name) for name in ("sampling_error", "bias")}
-        self.log_dict(errors, logger=False, batch_size=1)
+        logged = None if self.trainer.validating else False  # `validate` returns what is logged
+        self.log_dict(errors, logger=logged, batch_size=1)
         shown = {"rmse": self.estimate.rmse}
         if self.run.predicted_seconds is not None and not self.run.done:
             shown["predicted_seconds"] = float(self.run.predicted_seconds)
-        self.log_dict(shown, prog_bar=True, logger=False, batch_size=1)
+        self.log_dict(shown, prog_bar=True, logger=logged, batch_size=1)
 
     def _log(self, final: bool) -> None:
         estimate, step, began = self.estimate, self._batches, time.perf_counter()

@@ -1,0 +1,15 @@
+# Advection, diffusion and damping under smooth random forcing. The numbers are starting values.
+#   torchspde calibrate --data record.csv --config docs/examples/drift.yaml
+equation:
+  length: 1
+  decay:
+    name: Diffusion
+    diffusivity: 0.02
+    damping: 1
+    velocity: 0.1
+    learn: [diffusivity, damping, velocity]
+  noise: amplitude / (1 + (0.1*k)**2)
+  parameters: {amplitude: 0.5}
+  learn: [amplitude]
+observations:
+  stationary: true

@@ -1,0 +1,98 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import torchspde as ts
+from torchspde.cli import main
+
+DRIFT = ["calibrate", "--config", str(Path(__file__).parent.parent / "docs/examples/drift.yaml")]
+TRUTH = {
+    "decay.diffusivity": 0.01,
+    "decay.damping": 2.0,
+    "decay.velocity": 0.3,
+    "parameter.amplitude": 0.2,
+}
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("torchspde.training.board.log_figure", lambda *_: None)
+
+
+@pytest.fixture(scope="module")
+def record():
+    """Exact Ornstein–Uhlenbeck modes, 0.1 apart in time, sampled at 8 points."""
+    rng, k = np.random.default_rng(0), 2 * np.pi * np.arange(64)
+    decay = 0.01 * k**2 + 2 + 0.3j * k
+    factor, variance = np.exp(-0.1 * decay), 0.2 / (1 + (0.1 * k) ** 2) / (2 * decay.real)
+    normals = rng.normal(size=(300, 64, 2)) @ [1, 1j] / np.sqrt(2)
+    normals[:, 0] = np.sqrt(2) * normals[:, 0].real
+    modes = [np.sqrt(variance) * normals[0]]
+    for normal in normals[1:]:
+        modes.append(factor * modes[-1] + np.sqrt(variance * (1 - abs(factor) ** 2)) * normal)
+    return np.fft.irfft(modes, 128, norm="forward")[:, ::16]
+
+
+def test_calibrate_recovers_a_record_and_saves_a_model_that_can_be_simulated(record, capsys):
+    rows = np.column_stack([0.1 * np.arange(len(record)), record])
+    header = ",".join(["time", *map(str, np.arange(8) / 8)])
+    np.savetxt("record.csv", rows, delimiter=",", header=header, comments="")
+    assert main([*DRIFT, "--data", "record.csv", "--out", "fit"]) == 0
+    assert "Likelihood: converged" in capsys.readouterr().out
+    result = ts.CalibrationResult.load("fit/calibration.json")
+    for name, truth in TRUTH.items():
+        lower, upper = result.interval(name, 0.9999)
+        assert lower < truth < upper and upper - lower < 1.5 * truth
+    assert Path("fit/calibration.png").exists() and Path("fit/tensorboard").is_dir()
+
+    assert main(["simulate", "--config", "fit/fitted.yaml", "--engine", "torch", "--out", "a"]) == 0
+    equation = json.loads(Path("a/result.json").read_text())["config"]["equation"]
+    assert equation["decay"]["velocity"] == result.values["decay.velocity"].item()
+    assert equation["parameters"]["amplitude"] == result.values["parameter.amplitude"].item()
+
+
+def test_a_fit_that_is_cut_short_fails_and_its_config_repeats_it(record):
+    np.save("record.npy", record[:40])
+    flags = ["--data", "record.npy", "--observations.time_step", "0.1", "--trainer.max_steps", "1"]
+    assert main([*DRIFT, *flags, "--out", "a"]) == 1
+    assert main(["calibrate", "--config", "a/config.yaml", "--out", "b"]) == 1
+    first, second = (json.loads(Path(name, "result.json").read_text()) for name in "ab")
+    assert first == second and first["converged"] is False
+
+
+def test_snapshots_are_fitted_by_the_statistics_that_are_named():
+    scheme = ts.ExponentialEuler(ts.equations.linear(amplitude=0.5, gain=0))
+    np.save("snapshots.npy", ts.simulate(scheme, 8, 4, 400, seed=0, engine="torch").values())
+    flags = "--equation linear --equation.gain 0 --equation.learn amplitude --engine torch --seed 0"
+    statistics = ["--moments.statistics", "[{name: Spectrum, modes: 3}, mean(u^2)]"]
+    command = ["calibrate", "--data", "snapshots.npy", *flags.split(), *statistics, "--out", "a"]
+    assert main(command) == 0
+    result = ts.CalibrationResult.load("a/calibration.json")
+    lower, upper = result.interval("noise.amplitude", 0.9999)
+    assert result.objective == "MomentLoss" and 0.25 < lower < 0.5 < upper
+    assert (
+        f"amplitude: {result.values['noise.amplitude'].item()}" in Path("a/fitted.yaml").read_text()
+    )
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("", "--data FILE"),
+        ("--data missing.csv", "Cannot read the file"),
+        ("--data two.npz", "--reader.variable"),
+        ("--data two.npz --equation.learn [] --equation.decay.learn []", "nothing to fit"),
+        ("--data one.npy --likelihood.steps 4", "add --objective Likelihood"),
+        ("--data one.npy --moments.statistics [{name:Mean}]", "a colon and a space"),
+        ("--data one.npy --moments.statistics u", "must give numbers"),
+    ],
+)
+def test_bad_input_to_calibrate_gets_one_line(record, flags, message, capsys):
+    np.savez("two.npz", a=record, b=record)
+    np.save("one.npy", record)
+    assert main([*DRIFT, *flags.split()]) == 2
+    error = capsys.readouterr().err
+    assert message in error and error.count("\n") == 1 and not Path("runs").exists()

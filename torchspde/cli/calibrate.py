@@ -1,0 +1,148 @@
+"""`torchspde calibrate`."""
+
+import dataclasses
+import json
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+from torchspde.calibration import statistics
+from torchspde.calibration.likelihood import Likelihood
+from torchspde.calibration.moment_loss import MomentLoss
+from torchspde.calibration.objective import Objective
+from torchspde.calibration.observations import Observations
+from torchspde.calibration.readers import read_table
+from torchspde.calibration.result import CalibrationResult
+from torchspde.cli import config, values, yaml_text
+from torchspde.cli.config import Settings, chosen, section
+from torchspde.cli.models import Model
+from torchspde.cli.output import Output
+from torchspde.cli.spelling import suggestion
+from torchspde.model.ingredient import learnt_values
+from torchspde.multilevel.plans import Hierarchy
+
+_STATISTICS = ("Mean", "Spectrum", "CrossSpectrum", "Moments")
+_STATISTIC_ARGUMENTS = {
+    "modes": values.whole(),
+    "lag": values.whole(),
+    "orders": values.list_of(values.whole()),
+    "average": values.truth,
+}
+_SECTIONS = {"Likelihood": "likelihood", "MomentLoss": "moments"}
+
+
+def run(settings: Settings, output: Output) -> int:
+    if settings["data"] is None:
+        raise ValueError("Name the measurements with --data FILE.")
+    model = Model(settings)
+    if not learnt_values(model.scheme):
+        raise ValueError(
+            "The equation has nothing to fit. List parameters in equation.learn, or give a module "
+            "a learn, as in {name: MaternNoise, learn: [amplitude]}."
+        )
+    data = _observations(model)
+    is_series = data.times is not None and len(data.times) > 1
+    settings = model.settings
+    settings["objective"] = settings["objective"] or ("Likelihood" if is_series else "MomentLoss")
+    settings["data"] = str(Path(settings["data"]).expanduser().resolve())
+    objective = _objective(model, data)
+    print(f"{data}" + (f", with times in {data.time_unit}" if data.time_unit else ""))
+
+    from torchspde import plots
+    from torchspde.cli import trainer
+    from torchspde.training.calibration import Calibration
+
+    calibration = Calibration(objective, seed=settings["seed"])
+
+    def status() -> str:
+        return f"step {len(calibration.losses)}, loss {calibration.losses[-1]:.6g}"
+
+    signal = trainer.fit(calibration, settings, output, status)
+    result = calibration.result
+    print(result)
+    result.save(output.path("calibration.json"))
+    fitted = yaml_text.dump(config.nested(_fitted(settings, result)))
+    output.path("fitted.yaml").write_text(fitted, encoding="utf-8")
+    output.draw("calibration.png", (7, 4.4), lambda f: plots.calibration(result, f.subplots()))
+    header = ("format", "format_version", "version")  # those of calibration.json
+    record = {key: value for key, value in result.to_dict().items() if key not in header}
+    record |= {"seed": settings["seed"], "time_unit": data.time_unit}
+    output.finish(record, settings, complete=result.converged)
+    if result.converged:
+        return 0
+    print("torchspde: the fit did not converge. Its results are saved as such.", file=sys.stderr)
+    return 1 if signal is None else 128 + signal
+
+
+def _observations(model: Model) -> Observations:
+    path, reader = model.settings["data"], section(model.settings, "reader")
+    given = section(model.settings, "observations")
+    try:
+        if "time_step" in given:
+            if "times" in given:
+                raise ValueError("Give observations.times or observations.time_step, not both.")
+            step, shape = given.pop("time_step"), read_table(path, **reader).values.shape
+            given["times"] = [step * row for row in range(shape[-2] if len(shape) > 1 else 1)]
+        return Observations.from_file(path, model.scheme.spde.domain, **given, **reader)
+    except ValueError as error:
+        # The library's remedies name its arguments, which have a prefix here.
+        keys = [key for key in model.settings if key.startswith(("reader.", "observations."))]
+        named = [key for key in keys if re.search(rf"\b{key.partition('.')[2]}=", str(error))]
+        hint = f" On the command line: --{', --'.join(named)}." if named else ""
+        raise ValueError(f"{error}{hint}") from None
+
+
+def _objective(model: Model, data: Observations) -> Objective:
+    settings = model.settings
+    name = settings["objective"]
+    for other, title in _SECTIONS.items():
+        if other != name and (stray := section(settings, title)):
+            raise ValueError(
+                f"{title}.{next(iter(stray))} is a setting of {other}, but the objective is "
+                f"{name}. Remove it, or add --objective {other}."
+            )
+    given = section(settings, _SECTIONS[name])
+    if name == "Likelihood":
+        return Likelihood(model.scheme, data, **given)
+    if isinstance(given.get("levels"), dict):
+        given["levels"] = Hierarchy(**given["levels"])
+    if "statistics" in given:
+        given["statistics"] = [_statistic(model, entry) for entry in given["statistics"]]
+    return MomentLoss(model.scheme, data, **given, **chosen(settings, "engine", "chunk_size"))
+
+
+def _statistic(model: Model, given: Any) -> Any:
+    """A ready-made statistic by its name, or a formula like that of a quantity."""
+    where = "moments.statistics"
+    if not isinstance(given, dict) and given not in _STATISTICS:
+        return model.statistic(values.formula(where, given), where)
+    arguments = dict(values.mapping(where, given)) if isinstance(given, dict) else {"name": given}
+    kind = getattr(statistics, values.one_of(*_STATISTICS)(where, arguments.pop("name", None)))
+    known = [field.name for field in dataclasses.fields(kind)]
+    for key in arguments:
+        if key not in known:
+            raise ValueError(f"{where}: {kind.__name__} has no {key}. {suggestion(key, known)}")
+    return kind(**{key: _STATISTIC_ARGUMENTS[key](key, entry) for key, entry in arguments.items()})
+
+
+def _fitted(settings: Settings, result: CalibrationResult) -> Settings:
+    """The settings of the model alone, with the fitted values in place of the starting ones."""
+    keys = [key for key in settings if key.startswith("equation.")]
+    # Through JSON, since a deep copy would keep mappings that a YAML alias has shared.
+    fitted = json.loads(json.dumps({key: settings[key] for key in [*keys, "scheme", "dtype"]}))
+    for path, tensor in result.values.items():
+        first, *middle, last = path.split(".")
+        value = tensor.tolist()
+        if tensor.ndim == 2:  # complex coefficients, which are learnt as pairs
+            value = [str(complex(*pair)) for pair in value]
+        if first == "observation":
+            continue
+        if settings["equation.name"] is not None:
+            fitted[f"equation.{last}"] = value
+            continue
+        place = fitted["equation.parameters" if first == "parameter" else f"equation.{first}"]
+        for name in middle:
+            place = place[name]
+        place[last] = value
+    return fitted
