@@ -8,6 +8,7 @@ from torchspde.multilevel.statistics import Summary
 
 #: Each variance is raised as if this many large samples had been missed so far.
 _UNSEEN = 2
+_LIGHT_KURTOSIS = 20  # squares and products of normals stay below this
 
 
 class Need(NamedTuple):
@@ -30,12 +31,15 @@ class Need(NamedTuple):
 def needs(terms: Sequence[Summary]) -> list[Need]:
     """The needs of consecutive terms.
 
-    A level's large samples grow rare faster than they grow small. So one that has shown none is
-    expected to have some as large as its neighbours' were, but for a factor of two a level.
+    A term may have missed samples as large as its own largest, or nearly as large as those of the
+    terms beside it. Heavy tails count from further away, since from level to level their samples
+    grow rare faster than they grow small.
     """
+    heavy = [max(0.0, term.outlier - _LIGHT_KURTOSIS * term.variance) for term in terms]
     found = []
     for here, term in enumerate(terms):
-        nearby = max(other.outlier / 2 ** abs(here - there) for there, other in enumerate(terms))
+        beside = (other.outlier / 4 for other in terms[max(0, here - 1) : here + 2])
+        nearby = max(*beside, *(size / 2 ** abs(here - there) for there, size in enumerate(heavy)))
         reserve = _UNSEEN * max(nearby, term.outlier * term.samples / term.draws)
         found.append(Need(term.index.cost, term.variance, reserve, term.samples))
     return found

@@ -96,10 +96,11 @@ class Comparison:
     def _later_starts(self, choice: Choice) -> Iterator[Choice]:
         """The later starts that might be cheaper.
 
-        A level alone varies at least as much as the first one, less the differences between.
+        A level alone varies at least as much as the first one, less the differences between, unless
+        the first one's variance is owed to an outlier.
         """
         first, *others = (self.seen[index] for index in choice.terms)
-        least = math.sqrt(first.variance * max(0.0, 1 - 2 * first.variance_error))
+        least = math.sqrt(first.variance) if first.variance_error < 0.5 else 0.0
         price = math.sqrt(first.variance * first.index.cost)
         for later, term in enumerate(others, start=choice.start + 1):
             least -= math.sqrt(term.variance)

@@ -175,6 +175,10 @@ class MLMC(nn.Module):
             **{k: checks.positive(f"max_{k}", v) for k, v in limits.items() if v is not None}
         )
         max_levels, seed = checks.integer("max_levels", max_levels), resolve_seed(seed)
+        settings = (
+            self.settings if parameters is None else replace(self.settings, higher_order=False)
+        )
+        solver = Solver(self.scheme, self.observer, settings)
         policy: Policy
         if samples is not None:
             counts = checked_samples(samples)
@@ -187,13 +191,13 @@ class MLMC(nn.Module):
             size = max(_LEAST_TOLERANCE, checks.positive(given[0], ways[given[0]]))
             goal = Goal(size, tolerance is None, max_levels, pathwise=parameters is not None)
             spectrum = Spectrum(self.scheme, self.observer)
+            # This checks the quantity, before the preview relies on it.
+            solver.measure_bytes(self.levels[0].points if self.levels else spectrum.least_points)
             preview = Preview(spectrum, seed, None if parameters is None else parameters.of_scalar)
             policy = Adaptive(goal, self.levels, spectrum, preview)
         self.observer.wanted(policy.levels[0].steps, self.scheme.spde.final_time)
         if parameters is None:
-            solver = Solver(self.scheme, self.observer, self.settings)
             return Run(solver, seed, policy, budget, quiet=plan is not None)
-        solver = Solver(self.scheme, self.observer, replace(self.settings, higher_order=False))
         return GradientRun(solver, seed, policy, budget, parameters)
 
     def extra_repr(self) -> str:

@@ -126,6 +126,8 @@ class Run:
         """Run one batch of a term, and return its size."""
         before = self._samples(index)
         count = min(self._targets[index] - before, max(_LEAST_BATCH, int(room / index.cost)))
+        if before == 0 and sum(i.cost * n for i, n in self._targets.items()) > room:
+            count = min(count, _LEAST_BATCH)  # so that every level shows its faults at once
         if self.budget.work < math.inf:
             count = self._affordable(index, count)
             if count == 0:
@@ -146,7 +148,7 @@ class Run:
         seconds, count = time.perf_counter() - began, term.samples - before
         self.work += count * index.work
         self._term_seconds[index] = self._term_seconds.get(index, 0.0) + seconds
-        if count * index.cost >= _TIMED_COST and len(self._term_seconds) + before > 1:
+        if count * index.cost >= _TIMED_COST and self.work > count * index.work:
             self._pace[index] = seconds / (count * index.cost)  # the very first may have compiled
         return count
 

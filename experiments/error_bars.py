@@ -1,0 +1,149 @@
+"""Is the error bar true? Runs problems with known answers over many seeds.
+
+    python -m experiments.error_bars [--seeds 100] [--only TEXT]
+
+Each row compares the true root-mean-square error with the tolerance and with the reported error.
+"""
+
+import argparse
+import json
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torchspde as ts
+from experiments import closed_forms
+
+RESULTS = Path(__file__).parent / "results" / "error_bars.json"
+SCHEMES = (ts.ExponentialEuler, ts.DriftExponentialEuler, ts.Milstein)
+FREE_MODES = 4
+
+
+@dataclass
+class Problem:
+    """`estimate(tolerance, seed=...)`, and the true error of such an estimate."""
+
+    estimate: Callable
+    error: Callable
+
+
+def squared_norm(u):
+    return u.norm() ** 2
+
+
+def scalar(mlmc, exact):
+    return Problem(mlmc, lambda estimate: abs(estimate.mean.item() - exact))
+
+
+def linear_with(noise, reaction=lambda u: u):
+    paper = ts.equations.linear()
+    return ts.SPDE(paper.domain, paper.decay, reaction, noise, paper.initial, paper.final_time)
+
+
+def mean_field(scheme):
+    return Problem(
+        ts.MLMC(scheme(ts.equations.linear())),
+        lambda estimate: closed_forms.mean_field_error(estimate.mean.coefficients.numpy()),
+    )
+
+
+def energy(scheme):
+    return scalar(ts.MLMC(scheme(ts.equations.linear()), squared_norm), closed_forms.energy())
+
+
+def energy_gradient(scheme):
+    """In the q of the lowest modes, and in c."""
+    q = torch.tensor(closed_forms.noise()[:FREE_MODES], dtype=torch.float32, requires_grad=True)
+    c = torch.tensor(1.0, requires_grad=True)
+    spde = linear_with(ts.FreeNoise(q, tail=ts.equations.linear().noise), lambda u: c * u)
+    mlmc, exact = ts.MLMC(scheme(spde), squared_norm), closed_forms.energy_gradient(FREE_MODES)
+    return Problem(
+        lambda tolerance, seed: mlmc.gradient([q, c], tolerance, seed=seed),
+        lambda estimate: float(np.linalg.norm(estimate.mean.numpy() - exact)),
+    )
+
+
+def white_noise_energy(scheme):
+    return scalar(ts.MLMC(scheme(linear_with(0.25)), squared_norm), closed_forms.energy(q=0.25))
+
+
+def running_maximum(scheme):
+    mlmc = ts.MLMC(scheme(ts.equations.linear()), ts.RunningMax(lambda u: u.mean()))
+    return scalar(mlmc, closed_forms.highest_mean())
+
+
+def exceedance(scheme):
+    """The chance that the spatial mean, which is N(1/2, 1/8), ends 2.5 deviations high."""
+    mlmc = ts.MLMC(scheme(ts.equations.linear()), lambda u: u.mean() > 0.5 + 2.5 / math.sqrt(8))
+    return scalar(mlmc, math.erfc(2.5 / math.sqrt(2)) / 2)
+
+
+def cubic_energy(scheme):
+    """du = (u_xx − 2u³) dt + √2 dW, near its stationary law, where coarse steps are unstable."""
+    spde = ts.SPDE(ts.Periodic(1.0), lambda k: k**2, lambda u: -2 * u**3, 2.0, final_time=2.0)
+    return scalar(ts.MLMC(scheme(spde), squared_norm), 0.50046)
+
+
+STUDIES = [
+    *((mean_field, scheme, tolerance) for scheme in SCHEMES for tolerance in (4e-3, 1e-3)),
+    *((energy, scheme, tolerance) for scheme in SCHEMES for tolerance in (4e-3, 1e-3)),
+    (energy_gradient, ts.ExponentialEuler, 4e-2),
+    (energy_gradient, ts.ExponentialEuler, 1e-2),
+    (energy_gradient, ts.Milstein, 4e-2),
+    (white_noise_energy, ts.ExponentialEuler, 3e-3),
+    (white_noise_energy, ts.Milstein, 1e-2),
+    (running_maximum, ts.ExponentialEuler, 2e-2),
+    (exceedance, ts.ExponentialEuler, 1e-3),
+    (cubic_energy, ts.ExponentialEuler, 1e-2),
+]
+
+
+def study(problem, tolerance, seeds):
+    """The true and the reported error over the seeds, as shares of the tolerance."""
+    errors, reported, work, converged = [], [], [], 0
+    for seed in range(seeds):
+        estimate = problem.estimate(tolerance, seed=seed)
+        errors.append(problem.error(estimate) / tolerance)
+        reported.append(estimate.rmse / tolerance)
+        work.append(estimate.work)
+        converged += estimate.converged
+    squares = np.square(errors)
+    true = math.sqrt(squares.mean())
+    return {
+        "seeds": seeds,
+        "converged": converged,
+        "true": true,
+        "true_error": squares.std(ddof=1) / math.sqrt(seeds) / (2 * true),
+        "reported": math.sqrt(np.square(reported).mean()),
+        "worst": max(errors),
+        "work": float(np.mean(work)),
+        "engine": estimate.engine,
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("--only", default="", help="run the rows whose name contains this")
+    parser.add_argument("--out", type=Path, default=RESULTS)
+    options = parser.parse_args()
+    rows = json.loads(options.out.read_text()) if options.only and options.out.exists() else {}
+    print("| problem | scheme | ε | converged | true / ε | reported / ε | worst / ε | work |")
+    for make, scheme, tolerance in STUDIES:
+        name = f"{make.__name__} | {scheme.__name__} | {tolerance:g}"
+        if options.only in name:
+            row = rows[name] = study(make(scheme), tolerance, options.seeds)
+            options.out.write_text(json.dumps(rows, indent=1) + "\n")
+            print(
+                f"| {name} | {row['converged']} | {row['true']:.2f} ± {row['true_error']:.2f} "
+                f"| {row['reported']:.2f} | {row['worst']:.1f} | {row['work']:.1e} |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()
