@@ -10,7 +10,7 @@ from torch import Tensor
 from torchspde.engines.base import Appetite, Resolution, Segment
 from torchspde.engines.capture import CHANGED, Capture
 from torchspde.engines.fused import launch
-from torchspde.engines.fused.kernel.reaction import Program, compile_pull_back, compile_reaction
+from torchspde.engines.fused.kernel.reaction import Node, Program, compile_pull_back, compile_reaction
 from torchspde.engines.fused.launch import Launch, Reaction
 from torchspde.engines.fused.tracing import UntraceableError, trace
 from torchspde.errors import ReplayError
@@ -18,6 +18,7 @@ from torchspde.model.spde import SPDE
 from torchspde.simd.values import VECTOR_BYTES
 
 _CHUNK_WORK = 2**25  # point-steps that make the cost of a call negligible
+_LINEAR = [(Node("u"), Node("parameter"), Node("mul", order)) for order in ((0, 1), (1, 0))]
 
 
 class FusedEngine:
@@ -32,7 +33,9 @@ class FusedEngine:
     def __init__(self, spde: SPDE, capture: Capture, memory_budget: int) -> None:
         self.spde, self.capture = spde, capture
         self.program, self._learnt, self.parameters = self._trace()
-        self._react = self.program and compile_reaction(self.program, spde.dtype)
+        self._linear = self.program in _LINEAR
+        compiled = self.program and not self._linear
+        self._react = compile_reaction(self.program, spde.dtype) if compiled else None
         self.learns = self.parameters.requires_grad
         capture.use(self.parameters)
         # While they fit, results wait here for the backward pass, which then needs one sweep less.
@@ -64,6 +67,7 @@ class FusedEngine:
     def appetite(self, resolutions: Sequence[Resolution], learn_decay: bool) -> Appetite:
         (points, steps), threads = resolutions[0], torch.get_num_threads()
         least = threads * launch.widest(points) * VECTOR_BYTES // self.spde.dtype.itemsize
+        learn_decay |= self._linear and self.learns
         tape = threads * launch.tape_bytes(resolutions, learn_decay)
         return Appetite(least, max(least, _CHUNK_WORK // (points * steps)), 0, tape)
 
@@ -71,6 +75,10 @@ class FusedEngine:
         self, segment: Segment, tables: Sequence[Tensor], states: Sequence[Tensor]
     ) -> tuple[list[Tensor], bool]:
         parameters = self.capture.use(self.parameters)
+        if self._linear:
+            # f = c·u acts on each mode alone, so it joins the tables and needs no transform.
+            tables = [torch.cat([t[:1] + parameters[0] * t[1:2], t[1:]]) for t in tables]
+            segment = replace(segment, learn_decay=segment.learn_decay or self.learns)
         key = (segment.stream, tuple(segment.resolutions), segment.samples, segment.span)
         saved, finite = self._kept.pop(key, None), True
         if saved is None:
