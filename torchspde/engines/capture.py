@@ -133,7 +133,7 @@ class _Replayed(torch.autograd.Function):
     ) -> tuple[Tensor, ...]:
         ctx.capture, ctx.pull_back, ctx.keys = capture, pull_back, list(capture.tensors)
         ctx.versions = [tensor._version for tensor in tensors]
-        return tuple(value.clone() for value in values)
+        return tuple(value.detach() for value in values)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -85,14 +86,18 @@ def _simulate(
         observed = paths.observe(chunk)
         results = results or [_allocate(len(everything), raw(part)) for part in observed]
         for result, part in zip(results, observed, strict=True):
-            result[chunk.start : chunk.stop] = raw(part)
+            _copy(raw(part), result, chunk)
+    # The user may change the results in place, so a replay is compared with each chunk's sum.
+    chunks = list(paths.chunks(everything)) if solver.capture.tensors else []
+    sums = [[result[c.start : c.stop].sum(0) for result in results] for c in chunks]
 
     def pull_back(cotangents: Sequence[Tensor]) -> None:
-        for chunk in paths.chunks(everything):
+        for chunk, originals in zip(chunks, sums, strict=True):
             rows = slice(chunk.start, chunk.stop)
             replayed = paths.pull_back(chunk, [weights[rows] for weights in cotangents])
-            for again, result in zip(replayed, results, strict=True):
-                check_replay(raw(again), result[rows], result[rows].abs().max(), spde.dtype)
+            for again, original in zip(map(raw, replayed), originals, strict=True):
+                size = torch.view_as_real(again).abs().sum(0).max()
+                check_replay(again.sum(0), original, size, spde.dtype)
 
     fields = []
     for like, result in zip(observed, solver.attach(results, pull_back), strict=True):
@@ -105,11 +110,23 @@ def _simulate(
 
 
 def _allocate(samples: int, like: Tensor) -> Tensor:
+    shape = (samples, *like.shape[1:])
     try:
-        return torch.empty((samples, *like.shape[1:]), dtype=like.dtype, device=like.device)
-    except RuntimeError as error:
+        if like.device.type == "cpu":
+            # NumPy asks for huge pages. Faulting in small ones takes longer than coarse paths do.
+            return torch.from_numpy(np.empty(shape, dtype=like.detach().numpy().dtype))
+        return like.new_empty(shape)
+    except (RuntimeError, MemoryError, ValueError) as error:
         size = samples * like[0].numel() * like.element_size() / 2**30
         raise MemoryError(
             f"{samples} samples need {size:.3g} GiB, which is not available. Ask for fewer "
             "samples or times; MLMC takes expectations without storing any path."
         ) from error
+
+
+def _copy(part: Tensor, result: Tensor, rows: range) -> None:
+    if part.device.type == "cpu" and not part.requires_grad:
+        # NumPy transposes the fused engine's layout faster, and leaves no threads spinning.
+        result.detach().numpy()[rows.start : rows.stop] = part.numpy()
+    else:
+        result[rows.start : rows.stop] = part

@@ -117,7 +117,7 @@ class Launch:
     def _result(self, record: PathRecord, saves: int) -> Tensor:
         """Make the record's result, and view it as `[samples, saves, entries]`."""
         shape = (saves, record.modes + 1, self.job.padded_samples)
-        record.result = torch.empty(shape, dtype=self.dtype.to_complex(), device="cpu")
+        record.result = torch.from_numpy(np.empty(shape, dtype=f"c{2 * self.dtype.itemsize}"))
         return record.result.permute(2, 0, 1)[: self.job.samples]
 
     def _run(self, emit: Any, outputs: np.ndarray) -> None:
