@@ -144,7 +144,8 @@ class Weights:
     Attributes:
         kept: the statistics that vary in the data.
         scatter: `[series, times, kept]`; the data's own share in that vector, with mean zero.
-        worth: about how many independent rows the data are worth.
+        worth, least_worth: about how many independent rows the data are worth, for a typical
+            statistic and for the slowest.
     """
 
     kept: Tensor
@@ -153,6 +154,7 @@ class Weights:
     mixing: Tensor
     scatter: Tensor
     worth: float
+    least_worth: float
 
     @classmethod
     def of(cls, rows: Tensor) -> "Weights":
@@ -196,4 +198,5 @@ class Weights:
         pseudo = torch.cholesky_solve(torch.cat(weighted).T, mixing).T
         shift = pseudo.mean(0)
         scatter = ((pseudo - shift) @ mixing).unflatten(0, rows.shape[:2])
-        return cls(kept, mean[kept] + shift * error, error, mixing, scatter, worth)
+        target = mean[kept] + shift * error
+        return cls(kept, target, error, mixing, scatter, worth, count / float(times.max()))

@@ -48,6 +48,7 @@ _TOLERANCE = 0.5  # of the estimate that chooses the levels; its bias is at most
 _STEP_NOISE = 0.7  # of each of a step's two estimates
 _MOST_BIAS = 0.5
 
+_LEAST_WORTH = 25  # independent rows of data, for intervals to be trusted
 _LEAST_SAMPLES = 256  # on the coarsest level
 _MOST_WORK = 2e10  # point-steps, to choose the levels
 
@@ -270,6 +271,12 @@ class MomentLoss(Objective):
             found.append(
                 f"The finest level ({points} points, {steps} steps) may bias the parameters by "
                 f"{setup.bias:.2g} standard errors. Give finer levels=, or fewer modes."
+            )
+        if self._weights.least_worth < _LEAST_WORTH:
+            found.append(
+                f"For the slowest statistic the data are worth only {self._weights.least_worth:.0f} "
+                "independent values, so the intervals may be too narrow. On a short record "
+                "Likelihood does better."
             )
         if setup.layout.starts:
             mlmc = self._mlmc(

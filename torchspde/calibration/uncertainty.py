@@ -22,6 +22,15 @@ def correlation_time(rows: Tensor) -> Tensor:
     return (1 + rho) / (1 - rho)
 
 
+def _memory(rows: Tensor) -> int:
+    """The lag up to which some entry stays clearly correlated. Lag one may hide a slow part."""
+    series, times, _ = rows.shape
+    power = torch.fft.rfft(rows - rows.mean((0, 1)), n=2 * times, dim=1).abs().square().sum(0)
+    covariances = torch.fft.irfft(power, dim=0)[:times]
+    clear = covariances > covariances[0] * max(0.03, 1.5 / (series * times) ** 0.5)
+    return int(clear.cumprod(0).sum(0).max())
+
+
 def covariance_of_mean(rows: Tensor, diagonal: bool = False) -> tuple[Tensor, int]:
     """The covariance of the mean of `[series, times, entries]`, and its degrees of freedom.
 
@@ -29,8 +38,8 @@ def covariance_of_mean(rows: Tensor, diagonal: bool = False) -> tuple[Tensor, in
     independent, each with the variance of its sum, so their scatter gives Student's t.
     """
     series, times, _ = rows.shape
-    slowest = float(correlation_time(rows).max())
-    count = 1 + int(min(times / (5 * slowest), times ** (2 / 3), 400 / series))
+    slowest = max(float(correlation_time(rows).max()), _memory(rows))
+    count = 1 + int(min(times / (5 * slowest), 0.5 * times ** (2 / 3), 400 / series))
     count = min(times, max(count, 1 + 3 // series))
     angles = (torch.arange(times, dtype=rows.dtype) + 0.5) * (math.pi / times)
     cosines = math.sqrt(2) * torch.cos(torch.arange(count)[:, None] * angles)
