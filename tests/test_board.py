@@ -34,8 +34,8 @@ def test_all_levels_write_the_same_tags_so_that_they_share_a_chart(tmp_path):
             }
         )
     error = pytest.approx(estimate.sampling_error)
-    assert scalars(tmp_path)["loss/error/sampling_error"].value == error
-    assert 10 ** scalars(tmp_path / "error_sampling_error")["loss/error/all_log10"].value == error
+    assert scalars(tmp_path)["loss/totals/sampling_error"].value == error
+    assert 10 ** scalars(tmp_path / "error_sampling_error")["loss/error/log10"].value == error
 
 
 @pytest.mark.filterwarnings("ignore::torchspde.errors.TorchSPDEWarning")

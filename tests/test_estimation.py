@@ -40,7 +40,7 @@ def test_a_default_trainer_gives_the_plain_estimate_and_a_log_without_any_warnin
     assert [str(w.message) for w in caught if issubclass(w.category, UserWarning)] == []
     assert_equals_the_plain_call(estimation.estimate, mlmc)
     events = EventAccumulator(trainer.log_dir).Reload()
-    errors = events.Scalars("error/rmse")
+    errors = events.Scalars("totals/rmse")
     assert [event.step for event in errors] == list(range(1, trainer.global_step + 1))
     assert errors[-1].value == pytest.approx(estimation.estimate.rmse)
     # A run this short draws its pictures once, at the end.

@@ -71,9 +71,9 @@ def estimate(estimate: "Estimate", ax: Axes | None = None) -> Axes:
             ax.set_xlabel("entry" if mean.ndim == 1 else f"entry of {list(mean.shape)}, row by row")
             ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         ax.legend(frameon=False)
-    title = f"Mean, with RMS error {estimate.rmse:.2e}"
+    title = f"Mean: RMS error {estimate.rmse:.2e}"
     if estimate.tolerance is not None:
-        title += f" for a tolerance of {estimate.tolerance:.2g}"
+        title += f", tolerance {estimate.tolerance:.2e}"
         title += "" if estimate.converged else "\nNot converged"
     ax.set_title(title)
     return ax
@@ -82,7 +82,10 @@ def estimate(estimate: "Estimate", ax: Axes | None = None) -> Axes:
 def levels(estimate: "Estimate", figure: Figure | None = None) -> Figure:
     """The mean, variance, sample count and kurtosis of each level's correction."""
     figure = _figure(figure, (6.4, 4.8))
-    _draw_levels(figure.subplots(2, 2).flat, estimate)
+    axes = figure.subplots(2, 2, sharex=True)
+    _draw_levels(axes.flat, estimate)
+    for ax in axes[0]:
+        ax.set_xlabel("")
     return figure
 
 

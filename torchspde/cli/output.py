@@ -134,7 +134,7 @@ class Output:
             if name.endswith(".png"):
                 print(f"Picture: {self.folder / name}")
         if log is not None:
-            print(f"Charts:  tensorboard --logdir {self.folder / LOGS}")
+            print(f"Charts:  tensorboard --logdir {log}")
 
     def _earlier(self) -> list[Path]:
         """The files in the folder that this command would replace, the result first."""

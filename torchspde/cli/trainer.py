@@ -61,7 +61,7 @@ def fit(
     if given["logger"]:
         log = output.log_folder()
         given["logger"] = TensorBoardLogger(
-            log.parent, name="", version=log.name, default_hp_metric=False
+            log.parent, name="", version=log.name, default_hp_metric=False, flush_secs=5
         )
     stop, progress = _Stop(), _Progress(status, settings["trainer.enable_progress_bar"])
     given["callbacks"] = [stop, progress]

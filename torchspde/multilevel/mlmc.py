@@ -187,6 +187,7 @@ class MLMC(nn.Module):
             if not isinstance(plan, Plan):
                 raise ValueError(f"plan must be a Plan, such as estimate.plan, not {plan!r}.")
             policy = Fixed(plan)
+            solver.modes(plan.levels[-1].points)  # one evaluation then serves every level
         else:
             size = max(_LEAST_TOLERANCE, checks.positive(given[0], ways[given[0]]))
             goal = Goal(size, tolerance is None, max_levels, pathwise=parameters is not None)

@@ -58,7 +58,8 @@ def log_figure(writer: Any, tag: str, step: int, draw: "Callable[[Figure], Any]"
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
-    canvas = FigureCanvasAgg(Figure(figsize=(6.4, 4.8), dpi=100, layout="constrained"))
+    # Twice the size and the shape of a card, in which TensorBoard shrinks it without smoothing.
+    canvas = FigureCanvasAgg(Figure(figsize=(6, 3.1), dpi=136, layout="constrained"))
     draw(canvas.figure)
     canvas.draw()
     writer.add_image(tag, np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC")
@@ -68,14 +69,14 @@ def totals(estimate: Estimate) -> dict[str, float]:
     """The numbers that describe the whole estimate, by tag. What is not known is NaN."""
     rates, seconds = estimate.rates, estimate.seconds
     return {
-        **{f"error/{name}": value for name, value in _errors(estimate).items()},
+        **{f"totals/{name}": value for name, value in _errors(estimate).items()},
         "rates/alpha": rates.alpha,
         "rates/beta": rates.beta,
         "rates/gamma": rates.gamma,
-        "work/levels": len(estimate.levels),
-        "work/point_steps": estimate.work,
-        "work/point_steps_per_second": estimate.work / seconds if seconds else math.nan,
-        "work/seconds": seconds,
+        "totals/levels": len(estimate.levels),
+        "totals/point_steps": estimate.work,
+        "totals/point_steps_per_second": estimate.work / seconds if seconds else math.nan,
+        "totals/seconds": seconds,
     }
 
 
@@ -85,7 +86,7 @@ def curves(estimate: Estimate) -> dict[str, dict[str, float]]:
     Those that span many decades are logarithms, since a chart's axis starts out linear.
     """
     found = {
-        f"error_{name}": {"error/all_log10": _log10(value)}
+        f"error_{name}": {"error/log10": _log10(value)}
         for name, value in _errors(estimate).items()
     }
     for number, level in enumerate(estimate.levels):

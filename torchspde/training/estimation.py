@@ -16,7 +16,7 @@ from torchspde.training import board
 from torchspde.training.module import LoaderFreeModule
 
 _PICTURES_SHARE = 0.03  # of the time that a run takes
-_FIRST_PICTURES = 10.0  # seconds into a run
+_FIRST_PICTURES = 30.0  # seconds into a run
 
 
 class Estimation(LoaderFreeModule):
