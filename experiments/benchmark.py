@@ -1,0 +1,210 @@
+"""Speed against plain torch, torchsde and diffrax: `python -m experiments.benchmark [part ...]`.
+
+Run it on an idle machine. Everything is the trigonometric problem at b = 1/4 with exponential
+Euler in float32, warm, on torch's threads. The baseline's chunk size is tuned for each row.
+"""
+
+import argparse
+import math
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+
+import torch
+
+import torchspde as ts
+from experiments import baselines, peers
+from experiments.timing import best_setting, memory_growth, race, report, seconds
+
+PAIRS = [(4, 2), (16, 8), (26, 16), (64, 32), (102, 64), (256, 128), (1024, 512)]
+GRADIENTS = [(16, 200_000), (32, 30_000), (64, 6_000)]
+
+
+def scheme(learn=()):
+    return ts.ExponentialEuler(ts.equations.trigonometric(learn=learn))
+
+
+def squared_norm(u):
+    return u.norm() ** 2
+
+
+def tuned(baseline, trial=None):
+    """The baseline at the chunk size that is fastest for it, or for a smaller trial of it."""
+    return partial(baseline, best_setting(trial or baseline, baselines.CHUNK_POINTS))
+
+
+def plan(rounds):
+    """The whole estimate of the paper's plan for ε = 2⁻⁷."""
+    paper = ts.a_priori_plan(scheme(), tolerance=2**-7, regularity=0.5)
+    trial = partial(baselines.estimate, paper.levels[:5], [m // 16 for m in paper.samples[:5]])
+    contenders = {
+        "fused": partial(ts.MLMC(scheme()), plan=paper),
+        "torch engine": partial(ts.MLMC(scheme(), engine="torch"), plan=paper),
+        "baseline": tuned(partial(baselines.estimate, paper.levels, paper.samples), trial),
+    }
+    times = race(contenders, rounds)
+    yield {"work": paper.work, **times, "speed-up": times["baseline"] / times["fused"]}
+
+
+def pairs(rounds):
+    """Coupled paths, in nanoseconds for each fine grid point and step."""
+    for points, coarse in PAIRS:
+        samples = max(64, 2**25 // points**2)
+        sizes = (points, points), (coarse, points // 2)
+        trial = partial(baselines.pairs, *sizes, max(64, samples // 4))
+        contenders = {
+            "fused": partial(ts.simulate_pair, scheme(), *sizes, samples),
+            "torch engine": partial(ts.simulate_pair, scheme(), *sizes, samples, engine="torch"),
+            "baseline": tuned(partial(baselines.pairs, *sizes, samples), trial),
+        }
+        times = {k: 1e9 * v / (samples * points**2) for k, v in race(contenders, rounds).items()}
+        yield {"points": points, **times, "speed-up": times["baseline"] / times["fused"]}
+
+
+def others(rounds):
+    """At N = J = 32. We solve coupled pairs, and the peers only the fine paths."""
+    samples = 2**15
+    ours = partial(ts.simulate_pair, scheme(), (32, 32), (16, 16), samples)
+    theirs = {name: make(32, 32, samples, False) for name, make in peers.available().items()}
+    values = {name: run()[0] for name, run in theirs.items()}
+    values["fused"] = squared_norm(ours()[0]).mean().item()
+    times = race({"fused": ours, **theirs}, rounds)
+    for name, time in times.items():
+        yield {"code": name, "seconds": time, "ratio": time / times["fused"], "mean": values[name]}
+
+
+def tolerance(rounds):
+    """Time to ε = 2⁻¹⁰, against plain Monte Carlo on the level at which the bias is as small."""
+    epsilon, mlmc = 2**-10, ts.MLMC(scheme())
+    runs = [mlmc(tolerance=epsilon, seed=seed) for seed in range(rounds + 1)][1:]
+    # Plain Monte Carlo gets the cheapest of the paper's levels, by biases measured beforehand.
+    levels = ts.Hierarchy().first(7)
+    means = [
+        ts.MLMC(scheme(), levels=levels)(samples=[4**(11 - k) for k in range(count)], seed=0).mean
+        for count in range(1, len(levels) + 1)
+    ]
+    variance = ts.MLMC(scheme(), levels=[(64, 64)])(samples=[10**4], seed=0).levels[0].variance
+    options = []
+    for (points, steps), mean in zip(levels, means, strict=True):
+        if (left := epsilon**2 - (mean - means[-1]).norm().item() ** 2) > 0:
+            options.append((variance / left * points * steps, points, math.ceil(variance / left)))
+    _, points, samples = min(options)
+    batch = 2**25 // points**2
+    baseline = tuned(partial(baselines.estimate, [(points, points)], [batch]))
+    plain = race({"plain": baseline}, rounds)["plain"] * samples / batch
+    ours = sorted(run.seconds for run in runs)[len(runs) // 2]
+    yield {"ours": ours, "plain": plain, "points": points, "samples": samples, "ratio": plain / ours}
+
+
+def _estimator(points, engine="auto"):
+    learner = scheme(learn=["gain", "amplitude"])
+    return ts.MLMC(learner, squared_norm, levels=[(points, points)], engine=engine)
+
+
+def _gradient(mlmc, samples):
+    mlmc.zero_grad()
+    mean = mlmc(samples=[samples]).mean
+    mean.backward()
+    spde = mlmc.scheme.spde
+    by_amplitude = spde.noise.log_amplitude.grad / spde.noise.amplitude
+    return mean.item(), spde.reaction.gain.grad.item(), by_amplitude.item()
+
+
+def gradients(rounds):
+    """E‖U(T)‖² with its gradient in the reaction's gain and the noise's amplitude."""
+    for points, samples in GRADIENTS:
+        mlmc, size = _estimator(points), (points, points)
+        trial = partial(baselines.value_and_gradient, size, None, samples // 3)
+        contenders = {
+            "value": torch.no_grad()(partial(mlmc.forward, samples=[samples])),
+            "fused": partial(_gradient, mlmc, samples),
+            "torch engine": partial(_gradient, _estimator(points, "torch"), samples),
+            "baseline": tuned(partial(baselines.value_and_gradient, size, None, samples), trial),
+        }
+        times = race(contenders, rounds)
+        ratios = {
+            "speed-up": times["baseline"] / times["fused"],
+            "over value": times["fused"] / times["value"],
+        }
+        yield {"points": points, "samples": samples, **times, **ratios}
+
+
+def _one_gradient_code(name):
+    """In a process of its own: the time, the memory growth and the gradient at N = J = 32."""
+
+    def make(samples):
+        if name == "fused":
+            return partial(_gradient, _estimator(32), samples)
+        if name == "baseline":
+            return partial(baselines.value_and_gradient, (32, 32), None, samples, 2**17)
+        return peers.available()[name](32, 32, samples, True)
+
+    make(16)()  # loads the libraries and the kernels
+    run = make(30_000)
+    memory = memory_growth(run)
+    print(race({name: run}, 3)[name], memory, *run())
+
+
+def other_gradients(rounds):
+    for name in ["fused", "baseline", *peers.available()]:
+        code = f"from experiments import benchmark; benchmark._one_gradient_code({name!r})"
+        printed = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
+        keys = ["seconds", "MB", "mean", "by gain", "by amplitude"]
+        yield {"code": name, **dict(zip(keys, map(float, printed.stdout.split()), strict=True))}
+
+
+def overhead(rounds):
+    """A training step whose paths cost next to nothing, in milliseconds."""
+    for count in (1, 3):
+        mlmc = ts.MLMC(scheme(learn=["gain", "amplitude"]), squared_norm)
+        frozen = ts.Plan(ts.Hierarchy().first(count), [16] * count)
+        optimizer = torch.optim.SGD(mlmc.parameters(), lr=1e-3)
+
+        def step(mlmc=mlmc, frozen=frozen, optimizer=optimizer):
+            optimizer.zero_grad()
+            mlmc(plan=frozen).mean.backward()
+            optimizer.step()
+
+        step()
+        times = sorted(seconds(step) for _ in range(50 * rounds))
+        yield {"levels": count, "median": 1e3 * times[len(times) // 2]}
+
+
+def compilation(rounds):
+    """A new process's first value and first gradient, with an empty and then a filled cache."""
+    code = (
+        "from experiments.benchmark import _estimator, seconds; mlmc = _estimator(16); found = [];"
+        "print(seconds(lambda: found.append(mlmc(samples=[10**4]))),"
+        "seconds(found[0].mean.backward))"
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        for state in ("empty", "filled"):
+            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+            printed = subprocess.check_output([sys.executable, "-c", code], env=environment)
+            value, gradient = map(float, printed.split())
+            yield {"cache": state, "value": value, "gradient": gradient}
+
+
+PARTS = {
+    part.__name__: part
+    for part in (plan, pairs, others, tolerance, gradients, other_gradients, overhead, compilation)
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--rounds", type=int, default=3)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
+    _gradient(_estimator(16), 10**4)  # compiles
+    for name in arguments.parts or PARTS:
+        print(f"\n{name}", flush=True)
+        report(name, list(PARTS[name](arguments.rounds)))
+
+
+if __name__ == "__main__":
+    main()
