@@ -82,7 +82,7 @@ def tolerance(rounds):
     # Plain Monte Carlo gets the cheapest of the paper's levels, by biases measured beforehand.
     levels = ts.Hierarchy().first(7)
     means = [
-        ts.MLMC(scheme(), levels=levels)(samples=[4**(11 - k) for k in range(count)], seed=0).mean
+        ts.MLMC(scheme(), levels=levels)(samples=[4 ** (11 - k) for k in range(count)], seed=0).mean
         for count in range(1, len(levels) + 1)
     ]
     variance = ts.MLMC(scheme(), levels=[(64, 64)])(samples=[10**4], seed=0).levels[0].variance
@@ -95,7 +95,13 @@ def tolerance(rounds):
     baseline = tuned(partial(baselines.estimate, [(points, points)], [batch]))
     plain = race({"plain": baseline}, rounds)["plain"] * samples / batch
     ours = sorted(run.seconds for run in runs)[len(runs) // 2]
-    yield {"ours": ours, "plain": plain, "points": points, "samples": samples, "ratio": plain / ours}
+    yield {
+        "ours": ours,
+        "plain": plain,
+        "points": points,
+        "samples": samples,
+        "ratio": plain / ours,
+    }
 
 
 def _estimator(points, engine="auto"):

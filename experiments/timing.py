@@ -57,7 +57,8 @@ def report(name, rows):
         "torch": torch.__version__,
     }
     rows = [
-        {k: float(f"{v:.4g}") if isinstance(v, float) else v for k, v in row.items()} for row in rows
+        {k: float(f"{v:.4g}") if isinstance(v, float) else v for k, v in row.items()}
+        for row in rows
     ]
     RESULTS.mkdir(exist_ok=True)
     text = json.dumps({"machine": machine, "rows": rows}, indent=1)

@@ -62,14 +62,15 @@ class Capture:
         """Call user code, noting the learnable tensors that it uses."""
         if not self.active:
             return fn(argument)
+        substitute = _Substitute(self, raw(argument))
         if fn in self._learning:
-            with _Substitute(self, raw(argument)):
+            with substitute:
                 result = fn(argument)
         else:
             result = fn(argument)
         if not raw(result).requires_grad:
             return result
-        known = {id(leaf) for leaf in self._stand_ins.values()}
+        known = {id(leaf) for leaf in self._stand_ins.values()} | substitute.own.keys()
         strays = [leaf for leaf in leaves(raw(result), raw(argument)) if id(leaf) not in known]
         if strays and fn not in self._learning:
             self._learning.add(fn)
@@ -169,22 +170,32 @@ class _Substitute(TorchFunctionMode):
 
     def __init__(self, capture: Capture, argument: Tensor) -> None:
         super().__init__()
-        self.capture, self.argument = capture, argument
+        self.capture = capture
+        #: What is the call's own: its argument, the leaves that it makes, and the stand-ins,
+        #: which `.to()` may hand back. Swapping any of these would lose a gradient.
+        self.own = {id(argument): argument}
         self.start = torch.autograd._get_sequence_nr()
 
     def __torch_function__(
         self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
         swapped = {name: self._swap(value) for name, value in (kwargs or {}).items()}
-        return func(*self._swap(args), **swapped)
+        result = func(*self._swap(args), **swapped)
+        if isinstance(result, Tensor) and result.requires_grad and result.grad_fn is None:
+            self.own[id(result)] = result
+        return result
 
     def _swap(self, value: Any) -> Any:
         if type(value) in (list, tuple):
             return type(value)(self._swap(item) for item in value)
-        if not isinstance(value, Tensor) or not value.requires_grad or value is self.argument:
+        if not isinstance(value, Tensor) or not value.requires_grad or id(value) in self.own:
             return value
         older = value.grad_fn is None or value.grad_fn._sequence_nr() < self.start
-        return self.capture.stand_in(value) if older or id(value) in self.capture.tensors else value
+        if not (older or id(value) in self.capture.tensors):
+            return value
+        stand_in = self.capture.stand_in(value)
+        self.own[id(stand_in)] = stand_in
+        return stand_in
 
 
 def leaves(result: Tensor, argument: Tensor | None = None) -> Iterator[Tensor]:

@@ -172,8 +172,8 @@ class Solver:
         for module in self.spde.modules():
             if isinstance(module, FreeNoise) and module.q.requires_grad and len(module.q) > len(q):
                 warn(
-                    f"No level resolves the learnable q of modes {len(q)} to {len(module.q) - 1}, "
-                    f"so their gradient is zero. Use a level of {2 * len(module.q)} points."
+                    f"No level resolves the learnable q from mode {len(q)} on, "
+                    f"so its gradient there is zero. Use a level of {2 * len(module.q)} points."
                 )
 
 

@@ -10,15 +10,14 @@ from torch import Tensor
 from torchspde.engines.base import Appetite, Resolution, Segment
 from torchspde.engines.capture import CHANGED, Capture
 from torchspde.engines.fused import launch
-from torchspde.engines.fused.kernel.reaction import Node, Program, compile_pull_back, compile_reaction
+from torchspde.engines.fused.kernel.reaction import Program, compile_pull_back, compile_reaction
 from torchspde.engines.fused.launch import Launch, Reaction
-from torchspde.engines.fused.tracing import UntraceableError, trace
+from torchspde.engines.fused.tracing import UntraceableError, is_linear, trace
 from torchspde.errors import ReplayError
 from torchspde.model.spde import SPDE
 from torchspde.simd.values import VECTOR_BYTES
 
 _CHUNK_WORK = 2**25  # point-steps that make the cost of a call negligible
-_LINEAR = [(Node("u"), Node("parameter"), Node("mul", order)) for order in ((0, 1), (1, 0))]
 
 
 class FusedEngine:
@@ -33,7 +32,7 @@ class FusedEngine:
     def __init__(self, spde: SPDE, capture: Capture, memory_budget: int) -> None:
         self.spde, self.capture = spde, capture
         self.program, self._learnt, self.parameters = self._trace()
-        self._linear = self.program in _LINEAR
+        self._linear = is_linear(self.program)
         compiled = self.program and not self._linear
         self._react = compile_reaction(self.program, spde.dtype) if compiled else None
         self.learns = self.parameters.requires_grad
@@ -47,6 +46,9 @@ class FusedEngine:
         if spde.reaction is None:
             return (), frozenset(), torch.zeros(0, dtype=spde.dtype, device="cpu")
         traced = trace(spde.reaction, spde.dtype, spde.domain.length**-0.5)
+        if is_linear(traced.program):  # then its one parameter is its slope
+            slope = spde.react(torch.ones(1, dtype=spde.dtype, device="cpu"))
+            return traced.program, frozenset(), slope
         numbers = [p.item() if isinstance(p, Tensor) else p for p in traced.parameters]
         values = torch.tensor(numbers, dtype=spde.dtype, device="cpu")
         learnt = []

@@ -22,6 +22,14 @@ MAX_NODES = 2000
 # Questions whose answers are the same for the real u.
 _HARMLESS = {"dtype", "device", "is_floating_point", "is_complex", "is_cuda", "layout"}
 _MASKS = {"lt", "le", "eq", "and", "or", "not"}
+_LINEAR = {
+    ("neg", "linear"),
+    ("add", "linear", "linear"),
+    ("sub", "linear", "linear"),
+    ("mul", "constant", "linear"),
+    ("mul", "linear", "constant"),
+    ("div", "linear", "constant"),
+}
 
 
 class UntraceableError(Exception):
@@ -165,3 +173,15 @@ def trace(reaction: Callable[[Tensor], Any], dtype: torch.dtype, scale: float) -
     last = recorder.real(recorder(result))
     # The result must be the last node, and the nodes after it are unused.
     return Trace(tuple(recorder.nodes[: last + 1]), tuple(recorder.parameters))
+
+
+def is_linear(program: Program) -> bool:
+    """Whether a program multiplies u by a number, whatever the values of its parameters."""
+    kinds: list[str] = []
+    for name, inputs, _ in program:
+        operands = [kinds[index] for index in inputs]
+        if name == "u" or (name, *operands) in _LINEAR:
+            kinds.append("linear")
+        else:
+            kinds.append("constant" if set(operands) <= {"constant"} else "other")
+    return kinds[-1:] == ["linear"]
