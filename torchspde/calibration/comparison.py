@@ -1,6 +1,6 @@
 """Statistics of the data, their weights, and the same statistics of the model's paths."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -94,11 +94,16 @@ class Comparison:
         return torch.cat(parts, dim=1)[:, None]
 
     def quantity(
-        self, spde: SPDE, times: Sequence[float], starts: Sequence[Sequence[int]]
+        self,
+        spde: SPDE,
+        times: Sequence[float],
+        starts: Sequence[Sequence[int]],
+        grids: Iterable[int],
     ) -> Callable[[Field], Tensor]:
         """The map from paths, saved at `times`, to their `[batch, windows, entries]`.
 
         `starts` has, for each of `lags`, the saved times of a stationary state's windows.
+        `grids` are the numbers of points that the paths are expected to have.
         """
         decay, q = linear_part(spde, self.view.data)
         windows = dict(zip(self.lags, map(list, starts), strict=False))
@@ -115,6 +120,13 @@ class Comparison:
         )
         modes = torch.arange(len(q), device=q.device)
 
+        def lacking(points: int) -> list[Tensor | None]:
+            rows = zip(terms, covariances * (modes >= points // 2), strict=True)
+            return [statistic.of_beyond(self.view, row) for (statistic, _, _), row in rows]
+
+        # Inside the quantity this would be repeated for each chunk, and would shrink the chunks.
+        known = {points: lacking(points) for points in grids}
+
         def quantity(paths: Field) -> Tensor:
             states = paths.coefficients
 
@@ -122,7 +134,7 @@ class Comparison:
                 chosen = states if len(saved) == states.shape[1] else states[:, saved]
                 return Field(chosen.flatten(0, 1), paths.domain)
 
-            beyond = covariances * (modes >= paths.points // 2)
+            beyond = known.get(paths.points) or lacking(paths.points)
             parts = []
             for (statistic, now, later), row in zip(terms, beyond, strict=True):
                 first = at(now)

@@ -206,7 +206,7 @@ class MomentLoss(Objective):
         spde.final_time, scheme._modules = layout.times[-1], {**scheme._modules, "spde": spde}
         starts = layout.starts[: len(comparison.lags)]
         times = layout.times if comparison is self._comparison or starts else layout.times[-1:]
-        rows = comparison.quantity(spde, times, starts)
+        rows = comparison.quantity(spde, times, starts, {n for n, _ in self._setup.plan().levels})
         return MLMC(
             scheme, lambda paths: finish(rows(paths)), layout.levels, times, **self._settings
         )

@@ -194,7 +194,7 @@ class _Errors:
         total = torch.where(lost, math.inf, torch.hypot(sampling, numerical))
         newton = steps.mean(0).abs()
         distance = torch.where(step.abs() / scale > 0.5, newton, step.abs()) - 4 * doubt
-        weak = parameters.logarithmic & (total > _WEAK) & ~lost
+        weak = parameters.logarithmic & (sampling > _WEAK) & ~lost
         far = torch.where(lost | (weak & (distance < 3 * sampling)), 0, distance / sampling)
         converged = bool(far.nan_to_num(0).max() <= 0.5)
         warnings = []

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchspde.engines.capture import leaves
 from torchspde.model.ingredient import learnt_values
+from torchspde.model.spde import SPDE
 
 #: Beyond this many numbers, Jacobians by differences cost too much: no scoring, no intervals.
 MAX_ENTRIES = 128
@@ -18,6 +19,7 @@ class Parameters:
 
     Attributes:
         names: as in `learnt_values`, less the path to the SPDE, as in "noise.amplitude".
+        shapes: their shapes; a complex one has a last axis for its two parts.
         logarithmic: for each entry of the vector, whether it is the logarithm of a value.
     """
 
@@ -26,8 +28,9 @@ class Parameters:
         self.tensors = [p for p in module.parameters() if p.requires_grad]
         with torch.no_grad():
             natural = learnt_values(module)
-        self.names = [name.removeprefix("scheme.").removeprefix("spde.") for name in natural]
-        self._sizes = [tensor.numel() for tensor in self.tensors]
+        self.names = _shortened([*natural], module)
+        self.shapes = [_real(tensor.detach()).shape for tensor in self.tensors]
+        self._sizes = [shape.numel() for shape in self.shapes]
         logs = [value is not p for value, p in zip(natural.values(), self.tensors, strict=True)]
         self.logarithmic = torch.tensor(logs, dtype=torch.bool).repeat_interleave(
             torch.tensor(self._sizes, dtype=torch.long)
@@ -40,22 +43,22 @@ class Parameters:
     def labels(self) -> list[str]:
         """A name for each entry of the vector, as in "noise.q[3]"."""
         return [
-            name if tensor.ndim == 0 else f"{name}[{index}]"
-            for name, tensor in zip(self.names, self.tensors, strict=True)
-            for index in range(tensor.numel())
+            f"{name}[{index}]" if shape else name
+            for name, shape in zip(self.names, self.shapes, strict=True)
+            for index in range(shape.numel())
         ]
 
     def natural(self) -> dict[str, Tensor]:
         """A float64 copy of each parameter on its natural scale."""
         with torch.no_grad():
             values = learnt_values(self.module).values()
-        copies = [value.detach().to("cpu", torch.float64, copy=True) for value in values]
+        copies = [_real(value.detach()).to("cpu", torch.float64, copy=True) for value in values]
         return dict(zip(self.names, copies, strict=True))
 
     def flatten(self, tensors: list[Tensor | None]) -> Tensor:
         """One vector from a tensor, or None for zeros, for each parameter."""
         parts = [
-            torch.zeros(size) if tensor is None else tensor.detach().flatten().cpu()
+            torch.zeros(size) if tensor is None else _real(tensor.detach()).flatten().cpu()
             for tensor, size in zip(tensors, self._sizes, strict=True)
         ]
         return torch.cat([torch.zeros(0, dtype=torch.float64), *parts])
@@ -71,16 +74,21 @@ class Parameters:
     @torch.no_grad()
     def assign(self, vector: Tensor) -> None:
         """Set the parameters."""
+        for tensor, part in zip(self.tensors, self._split(vector), strict=True):
+            tensor.copy_(part)
+
+    def _split(self, vector: Tensor) -> Iterator[Tensor]:
         for tensor, part in zip(self.tensors, vector.split(self._sizes), strict=True):
-            tensor.copy_(part.view_as(tensor))
+            part = torch.complex(part[::2], part[1::2]) if tensor.is_complex() else part
+            yield part.view_as(tensor).to(tensor, copy=True)
 
     @contextmanager
     def at(self, vector: Tensor) -> Iterator[None]:
         """Inside, the parameters have these values. A pending backward pass is left valid."""
         kept = [tensor.data for tensor in self.tensors]
         try:
-            for tensor, part in zip(self.tensors, vector.split(self._sizes), strict=True):
-                tensor.data = part.view_as(tensor).to(tensor, copy=True)
+            for tensor, part in zip(self.tensors, self._split(vector), strict=True):
+                tensor.data = part
             yield
         finally:
             for tensor, data in zip(self.tensors, kept, strict=True):
@@ -129,3 +137,14 @@ class Parameters:
                 "The loss depends on no learnable parameter. Name some with learn=, as in "
                 'WhiteNoise(1.0, learn="amplitude"), or pass SPDE(parameters={...}).'
             )
+
+
+def _real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def _shortened(names: list[str], module: nn.Module) -> list[str]:
+    """Names without the path to the module's one SPDE, unless two would then be the same."""
+    paths = [path for path, part in module.named_modules() if isinstance(part, SPDE)]
+    short = [name.removeprefix(f"{paths[0]}.") for name in names] if len(paths) == 1 else names
+    return short if len(set(short)) == len(short) else names

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import html
 import json
 import math
 import os
 import tempfile
-import textwrap
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -20,6 +18,7 @@ from torchspde.calibration.parameters import Parameters
 from torchspde.calibration.uncertainty import student_quantile
 from torchspde.engines.simulate import simulate
 from torchspde.model.field import Field
+from torchspde.multilevel.tables import Report, Table
 from torchspde.schemes.base import Scheme, check_scheme
 
 if TYPE_CHECKING:
@@ -66,8 +65,8 @@ class Fitted:
     logarithmic: bool
 
 
-@dataclass(frozen=True)
-class CalibrationResult:
+@dataclass(frozen=True, repr=False, eq=False)
+class CalibrationResult(Report):
     """The outcome of a fit. Print it for a table.
 
     Attributes:
@@ -110,7 +109,7 @@ class CalibrationResult:
         return (centre - width).exp(), torch.where(width.isinf(), width, (centre + width).exp())
 
     def apply(self, model: Model) -> Model:
-        """Set the learnable parameters of an SPDE, a scheme or an objective, and return it."""
+        """Set the learnable parameters of an SPDE, a scheme or the fitted module, and return it."""
         parameters = Parameters(model)
         parameters.assign(self._vector(parameters))
         return model
@@ -126,14 +125,15 @@ class CalibrationResult:
         if not ours <= set(parameters.names) <= set(self.parameters):
             raise ValueError(
                 f"The result has the parameters {sorted(self.parameters)}, but the model learns "
-                f"{sorted(parameters.names)}. Build it with the same learn= as for the fit."
+                f"{sorted(parameters.names)}. Build it with the same learn= as for the fit, or "
+                "apply() the result to the whole module that was fitted."
             )
         values = [self.parameters[name].value for name in parameters.names]
-        for name, value, tensor in zip(parameters.names, values, parameters.tensors, strict=True):
-            if value.shape != tensor.shape:
+        for name, value, shape in zip(parameters.names, values, parameters.shapes, strict=True):
+            if value.shape != shape:
                 raise ValueError(
-                    f"{name} has shape {tuple(value.shape)} in the result, but "
-                    f"{tuple(tensor.shape)} in the model."
+                    f"{name} has shape {tuple(value.shape)} in the result, but {tuple(shape)} in "
+                    "the model."
                 )
         vector = parameters.flatten([*values])
         if (vector[parameters.logarithmic] < 0).any():
@@ -177,6 +177,9 @@ class CalibrationResult:
                 )
                 for name, entry in content["parameters"].items()
             }
+            for name, fitted in parameters.items():
+                if not fitted.value.shape == fitted.error.shape == fitted.numerical_error.shape:
+                    raise ValueError(f"the value and the errors of {name} differ in shape")
             spectra = content["spectra"]
             if spectra is not None:
                 names = ("wavenumbers", "observed", "observed_error", "fitted")
@@ -222,32 +225,36 @@ class CalibrationResult:
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
 
-    def __str__(self) -> str:
-        rows = [("parameter", "value", f"{LEVEL:.0%} interval")]
+    def _parts(self) -> list[str | Table]:
+        rows = [["parameter", "value", f"{LEVEL:.0%} interval"]]
         for name, fitted in self.parameters.items():
             if fitted.value.numel() > _MAX_ROWS:
-                rows.append((name, f"{fitted.value.numel()} values", ""))
+                rows.append([name, f"{fitted.value.numel()} values", ""])
                 continue
             columns = (fitted.value, fitted.error, *self.interval(name))
             entries = zip(*(column.flatten().tolist() for column in columns), strict=True)
             for index, (value, error, lower, upper) in enumerate(entries):
-                span = f"{lower:.5g} to {upper:.5g}" if math.isfinite(error) else "not identified"
                 label = f"{name}[{index}]" if fitted.value.ndim else name
-                rows.append((label, f"{value:.5g}", "unknown" if math.isnan(error) else span))
-        first, second = (max(len(row[column]) for row in rows) for column in (0, 1))
+                rows.append([label, *_shown(value, error, lower, upper)])
+        if all(fitted.error.isnan().all() for fitted in self.parameters.values()):
+            rows = [row[:2] for row in rows]
         state = "converged" if self.converged else "NOT converged"
-        misfit = "" if math.isnan(self.misfit) else f", misfit {self.misfit:.2f} (about 1 is a fit)"
-        lines = [f"{self.objective}: {state}{misfit}"]
-        lines += [f"{a:<{first}}  {b:>{second}}  {c}".rstrip() for a, b, c in rows]
-        lines += [
-            textwrap.fill(f"Warning: {w}", 100, subsequent_indent="  ") for w in self.warnings
+        fit = f"misfit {self.misfit:.2f} (about 1 if the model fits)"
+        return [
+            f"{self.objective}: {state}, {fit if self.misfit >= 0 else f'loss {self.loss:.4g}'}",
+            rows,
+            *(f"Warning: {warning}" for warning in self.warnings),
         ]
-        return "\n".join(lines)
 
-    __repr__ = __str__
 
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(str(self))}</pre>"
+def _shown(value: float, error: float, lower: float, upper: float) -> tuple[str, str]:
+    """A value and its interval, with the digits that the interval's width justifies."""
+    if not math.isfinite(error):
+        return f"{value:.4g}", "unknown" if math.isnan(error) else "not identified"
+    known = abs(value) / (upper - lower) if upper > lower else 0
+    style = f"#.{min(15, max(3, 2 + math.ceil(math.log10(1 + known))))}g"
+    value_text, *ends = (format(n, style).removesuffix(".") for n in (value, lower, upper))
+    return value_text, " to ".join(ends)
 
 
 def _plain(value: Any) -> Any:

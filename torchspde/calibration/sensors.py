@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -33,7 +34,11 @@ class Sensors:
         return cls(domain, grid if regular else x, regular)
 
     def __len__(self) -> int:
-        return len(self.x)
+        return self._count
+
+    @cached_property
+    def _count(self) -> int:
+        return len(self.x)  # kept, since every use of a tensor inside a quantity is watched
 
     @property
     def resolved(self) -> int:

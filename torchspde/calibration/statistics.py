@@ -7,7 +7,7 @@ correct the data's side for observation noise, and for gaps that do not depend o
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from torchspde import checks
 from torchspde.calibration.view import View
 from torchspde.model.field import Field
 
-__all__ = ["CrossSpectrum", "Custom", "Mean", "Moments", "Spectrum", "Statistic"]
+__all__ = ["CrossSpectrum", "Custom", "Mean", "Moments", "Spectrum"]
 
 _MOMENT_SENSORS = 32
 
@@ -26,20 +26,24 @@ class Statistic:
 
     Attributes:
         modes: how many modes, from 0 on, it looks at; None for the default, or for all.
-        allows_for_beyond: whether `of_model` allows for the modes that a level lacks.
+        allows_for_beyond: whether it allows for the modes that a level lacks.
     """
 
     lag: int = 0
     modes: int | None = None
     allows_for_beyond: ClassVar[bool] = True
 
-    def of_model(self, view: View, now: Field, later: Field, beyond: Tensor) -> Tensor:
-        """`[batch, entries]` from the model's fields, `[batch]`.
+    def of_beyond(self, view: View, covariances: Tensor) -> Tensor | None:
+        """What `of_model` needs to know of the modes that a level lacks.
 
-        `beyond` has, for the modes that the fields lack, the covariance of later with now under
-        the linear part of the equation, and zero for the others. Sensors alias those modes.
-        Allowing for them changes no limit, but lets far coarser levels do.
+        `covariances` has, for those modes, the covariance of later with now under the linear part
+        of the equation, and zero for the others. Sensors alias them. Allowing for that changes no
+        limit, but lets far coarser levels do.
         """
+        return None
+
+    def of_model(self, view: View, now: Field, later: Field, beyond: Any) -> Tensor:
+        """`[batch, entries]` from the model's fields, `[batch]`, and the result of `of_beyond`."""
         raise NotImplementedError
 
     def of_data(self, view: View, now: Tensor, later: Tensor) -> Tensor:
@@ -57,7 +61,7 @@ class Mean(Statistic):
 
     modes: int | None = None
 
-    def of_model(self, view: View, now: Field, later: Field, beyond: Tensor) -> Tensor:
+    def of_model(self, view: View, now: Field, later: Field, beyond: Any) -> Tensor:
         return _pairs(view.modes(now, view.count(self.modes)))
 
     def of_data(self, view: View, now: Tensor, later: Tensor) -> Tensor:
@@ -70,10 +74,13 @@ class Spectrum(Statistic):
 
     modes: int | None = None
 
-    def of_model(self, view: View, now: Field, later: Field, beyond: Tensor) -> Tensor:
+    def of_beyond(self, view: View, covariances: Tensor) -> Tensor:
+        return view.aliased(covariances, view.count(self.modes)).real
+
+    def of_model(self, view: View, now: Field, later: Field, beyond: Any) -> Tensor:
         modes = view.modes(now, view.count(self.modes))
-        squares = modes.real.square() + modes.imag.square()
-        return squares + view.aliased(beyond, modes.shape[-1]).real.to(squares)
+        squares = (modes * modes.conj()).real
+        return squares + beyond.to(squares)
 
     def of_data(self, view: View, now: Tensor, later: Tensor) -> Tensor:
         count = view.count(self.modes)
@@ -91,10 +98,13 @@ class CrossSpectrum(Statistic):
     def __post_init__(self) -> None:
         checks.integer("CrossSpectrum's lag", self.lag)
 
-    def of_model(self, view: View, now: Field, later: Field, beyond: Tensor) -> Tensor:
+    def of_beyond(self, view: View, covariances: Tensor) -> Tensor:
+        return view.aliased(covariances, view.count(self.modes))
+
+    def of_model(self, view: View, now: Field, later: Field, beyond: Any) -> Tensor:
         count = view.count(self.modes)
         products = view.modes(later, count) * view.modes(now, count).conj()
-        return _pairs(products + view.aliased(beyond, count).to(products))
+        return _pairs(products + beyond.to(products))
 
     def of_data(self, view: View, now: Tensor, later: Tensor) -> Tensor:
         return _pairs(view.data_products(later, now, view.count(self.modes)))
@@ -134,11 +144,15 @@ class Moments(Statistic):
     def _reduced(self, powers: Tensor) -> Tensor:
         return powers.mean(-1) if self.average else powers.flatten(1)
 
-    def of_model(self, view: View, now: Field, later: Field, beyond: Tensor) -> Tensor:
-        modes = None if self.modes is None else view.count(self.modes)
-        values = view.values(now, self._columns(view), modes)
-        variance = view.added_variance(beyond, self._columns(view), modes).to(values)
-        return self._reduced(self._powers(values - view.centre, variance))
+    def _count(self, view: View) -> int | None:
+        return None if self.modes is None else view.count(self.modes)
+
+    def of_beyond(self, view: View, covariances: Tensor) -> Tensor:
+        return view.added_variance(covariances, self._columns(view), self._count(view))
+
+    def of_model(self, view: View, now: Field, later: Field, beyond: Any) -> Tensor:
+        values = view.values(now, self._columns(view), self._count(view))
+        return self._reduced(self._powers(values - view.centre, beyond.to(values)))
 
     def of_data(self, view: View, now: Tensor, later: Tensor) -> Tensor:
         columns, noise = self._columns(view), view.data.noise.square()
@@ -182,14 +196,14 @@ class Custom(Statistic):
         result = _pairs(result[..., None]) if result.is_complex() else result
         return result.reshape(len(result), -1)
 
-    def of_model(self, view: View, now: Field, later: Field, beyond: Tensor) -> Tensor:
+    def of_model(self, view: View, now: Field, later: Field, beyond: Any) -> Tensor:
         return self._call(*map(view.seen, [now, later] if self.lag else [now]))
 
     def of_data(self, view: View, now: Tensor, later: Tensor) -> Tensor:
         if view.data.noise.any() or now.isnan().any() or later.isnan().any():
             raise ValueError(
                 "A function of your own cannot be corrected for gaps, uneven times or observation "
-                "noise. Use the ready-made statistics, or subclass statistics.Statistic."
+                "noise. Use the ready-made statistics, or Likelihood."
             )
         rows = [now, later] if self.lag else [now]
         result = self._call(*(view.data.sensors.field(values.to(view.like)) for values in rows))

@@ -72,7 +72,7 @@ class Calibration(LoaderFreeModule):
         self._result: CalibrationResult | None = None
         self._estimates: list[Estimate] = []
         self._numbers: dict[str, float] = {}
-        self._pictures_due = 0.0
+        self._step, self._pictures_due = 0, 0.0
         if not Parameters(objective).tensors:
             with self._seeded(self.seed):
                 Parameters(objective).check_registered(self._loss(self.seed))
@@ -112,6 +112,10 @@ class Calibration(LoaderFreeModule):
             torch.default_generator.manual_seed(seed)
             yield
 
+    def setup(self, stage: str) -> None:
+        # Every rank must choose the same plan and the same steps, whatever seed it drew.
+        self.seed = self.trainer.strategy.broadcast(self.seed)
+
     def configure_optimizers(self) -> Any:
         parameters, given = Parameters(self.objective), self._given
         if given is not None:
@@ -123,12 +127,17 @@ class Calibration(LoaderFreeModule):
         schedule = torch.optim.lr_scheduler.LambdaLR(adam, lambda step: 1 / (1 + (step / 100) ** 2))
         return {"optimizer": adam, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
+    def configure_gradient_clipping(self, optimizer: Optimizer, *args: Any, **named: Any) -> None:
+        # Scoring would take a clipped gradient for a minimum, and bounds its own steps.
+        if not isinstance(optimizer, Scoring):
+            super().configure_gradient_clipping(optimizer, *args, **named)
+
     def on_train_start(self) -> None:
         self._result, self._pictures_due = None, 0.0
 
     def on_train_batch_start(self, batch: Any, batch_index: int) -> None:
         optimizer, step = self.trainer.optimizers[0], len(self.losses)
-        self._numbers = {}
+        self._numbers, self._step = {}, step
         if isinstance(optimizer, Scoring):
             optimizer.prepare()
         elif isinstance(self.objective, Objective):
@@ -141,7 +150,7 @@ class Calibration(LoaderFreeModule):
         return isinstance(self.trainer.optimizers[0], torch.optim.LBFGS)
 
     def training_step(self, batch: Any, batch_index: int) -> Tensor:
-        step = len(self.losses)
+        step = self._step
         seed = derived_seed(self.seed, _GRADIENT, 0 if self._frozen else step, self.global_rank)
         with self._seeded(seed), self._watching():
             loss = self._loss(seed, self._frozen)
@@ -154,6 +163,7 @@ class Calibration(LoaderFreeModule):
             if batch_index == 0:
                 Parameters(self.objective).check_registered(loss)
             self._numbers = {"loss": loss.item(), **self._values()}
+            self.losses.append(loss.item())  # here, since checkpoints precede the batch's last hook
             self.log("loss", self._numbers["loss"], prog_bar=True, logger=False, batch_size=1)
         return loss
 
@@ -190,8 +200,7 @@ class Calibration(LoaderFreeModule):
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_index: int) -> None:
         self._log()
-        self.losses.append(self._numbers["loss"])
-        trainer = self.trainer
+        trainer, self._result = self.trainer, None
         timed = any(isinstance(callback, Timer) for callback in trainer.callbacks)  # type: ignore[attr-defined]
         limited = trainer.max_steps != -1 or timed
         done = getattr(trainer.optimizers[0], "done", False)
@@ -199,7 +208,7 @@ class Calibration(LoaderFreeModule):
             trainer.should_stop = True
 
     def _log(self) -> None:
-        step = len(self.losses)
+        step = self._step
         # The two estimates of a MomentLoss follow one plan, so one of them tells all.
         estimates = (
             self._estimates[:1] if isinstance(self.objective, Objective) else self._estimates
