@@ -1,6 +1,8 @@
 import math
 
 import pytest
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities import rank_zero_only
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.tensorboard import SummaryWriter
 
@@ -29,13 +31,13 @@ def test_all_levels_write_the_same_tags_so_that_they_share_a_chart(tmp_path):
                 "loss/levels/mean_norm_log10": math.log10(level.mean_norm),
                 "loss/levels/variance_log10": math.log10(level.variance),
                 "loss/levels/samples_log10": math.log10(level.samples),
-                "loss/levels/kurtosis": level.kurtosis,
-                "loss/levels/seconds": level.seconds,
+                "loss/levels/kurtosis_log10": math.log10(level.kurtosis),
+                "loss/levels/seconds_log10": math.log10(level.seconds),
             }
         )
     error = pytest.approx(estimate.sampling_error)
     assert scalars(tmp_path)["loss/totals/sampling_error"].value == error
-    assert 10 ** scalars(tmp_path / "error_sampling_error")["loss/error/log10"].value == error
+    assert 10 ** scalars(tmp_path / "error_sampling")["loss/error/log10"].value == error
 
 
 @pytest.mark.filterwarnings("ignore::torchspde.errors.TorchSPDEWarning")
@@ -59,3 +61,9 @@ def test_logging_survives_extreme_statistics(tmp_path, scale, samples, amplitude
 def test_something_that_is_not_a_writer_is_named():
     with pytest.raises(ValueError, match="SummaryWriter"):
         ts.log_estimate("logs", estimate_of(None), 0)
+
+
+def test_a_logger_on_another_rank_writes_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(rank_zero_only, "rank", 1)
+    ts.log_estimate(TensorBoardLogger(tmp_path), estimate_of(None), 0)
+    assert not list(tmp_path.iterdir())

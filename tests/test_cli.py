@@ -1,6 +1,8 @@
+import io
 import json
 import math
 import os
+import re
 import signal
 from pathlib import Path
 
@@ -12,7 +14,6 @@ import torchspde as ts
 from torchspde.cli import main
 from torchspde.multilevel.run import Run
 
-ROOT = Path(__file__).parent.parent
 LINEAR = ["--equation", "linear", "--engine", "torch"]
 PATHS = ["simulate", *LINEAR, "--points", "8", "--steps", "4"]
 
@@ -158,6 +159,15 @@ class TestEarlierResults:
         assert result_in("a")["seed"] == 2 and Path("a/notes.txt").read_text() == "mine"
         assert os.listdir("a/tensorboard") == ["version_1"]
 
+    def test_are_not_mixed_with_those_of_another_command(self, earlier, capsys):
+        assert main([*PATHS, "--out", "a", "--overwrite"]) == 2
+        assert "holds the results of estimate" in capsys.readouterr().err
+        assert contents() == earlier
+
+    def test_can_be_repeated_in_place_from_their_config(self, earlier):
+        assert main(["estimate", "--config", "a/config.yaml", "--out", "a", "--overwrite"]) == 0
+        assert Path("a/mean.npy").read_bytes() == earlier[Path("a/mean.npy")]
+
     def test_survive_a_run_that_diverges(self, earlier, capsys):
         flags = ["--equation.gain", "1e30", "--levels", "[[4, 4]]", "--samples", "4", "--overwrite"]
         assert main([*self.ESTIMATE, *flags]) == 1
@@ -182,6 +192,34 @@ class TestEarlierResults:
         monkeypatch.setattr(os, "replace", failing)
         assert main([*self.ESTIMATE, "--samples", "10", "--overwrite"]) == 1
         assert contents() == earlier
+
+
+def test_a_config_written_by_hand_is_never_replaced_by_the_saved_one(capsys):
+    Path("config.yaml").write_text("equation: linear  # mine\n")
+    assert main(["simulate", "--config", "config.yaml", "--out", ".", "--overwrite"]) == 2
+    assert "your own config.yaml" in capsys.readouterr().err
+    assert contents() == {Path("config.yaml"): b"equation: linear  # mine\n"}
+
+
+def test_a_closed_pipe_does_not_cost_the_numbers(monkeypatch, no_pictures):
+    reading, writing = os.pipe()
+    os.close(reading)
+    with open(writing, "w") as pipe:
+        monkeypatch.setattr("sys.stdout", pipe)
+        assert main([*PATHS, "--out", "a"]) == 0
+    assert np.load("a/paths.npy").shape == (1, 8)
+
+
+def test_a_terminal_that_lacks_a_letter_does_not_end_the_run(monkeypatch, no_pictures):
+    monkeypatch.setattr("sys.stdout", io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert main([*PATHS, "--out", "θ"]) == 0
+
+
+def test_a_hopeless_tolerance_is_announced_and_ended_by_its_budget(capsys, no_pictures):
+    flags = ["--tolerance", "1e-9", "--max_work", "2e8", "--seed", "0", "--out", "a"]
+    assert main(["estimate", "--equation", "linear", *flags]) == 1
+    assert re.search("predicted to take .* years. Ctrl-C", capsys.readouterr().err)
+    assert result_in("a")["engine"] == "fused" and not result_in("a")["converged"]
 
 
 def test_a_picture_that_fails_does_not_cost_the_numbers(monkeypatch, capsys):

@@ -1,11 +1,15 @@
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import torch
 
 import torchspde as ts
-from torchspde.cli import main
+from torchspde.cli import calibrate, config, main, yaml_text
+from torchspde.cli.models import Model
+from torchspde.cli.options import COMMANDS
 
 DRIFT = ["calibrate", "--config", str(Path(__file__).parent.parent / "docs/examples/drift.yaml")]
 TRUTH = {
@@ -79,6 +83,26 @@ def test_snapshots_are_fitted_by_the_statistics_that_are_named():
 
 
 @pytest.mark.parametrize(
+    "initial",
+    [
+        "{name: GaussianField, mean: 0.5, spectrum: 0.1, learn: [mean, spectrum]}",
+        "{name: GaussianField, mean: {name: Values, values: [1, 2], learn: values}, "
+        "spectrum: [1, 2], learn: spectrum}",
+        "{name: Coefficients, coefficients: [1, 2 - 1j], learn: coefficients}",
+    ],
+)
+def test_the_fitted_config_builds_a_model_with_the_fitted_values(initial):
+    noise = "{name: FreeNoise, q: [1, 2], tail: {name: MaternNoise, learn: length}, learn: q}"
+    flags = {"equation.decay": "k^2", "equation.noise": noise, "equation.initial": initial}
+    settings = config.resolve(COMMANDS["calibrate"], None, flags)
+    values = {name: 2 * v for name, v in ts.learnt_values(Model(settings).scheme.spde).items()}
+    fitted = calibrate._fitted(settings, SimpleNamespace(values=values))
+    Path("fitted.yaml").write_text(yaml_text.dump(config.nested(fitted)))
+    rebuilt = Model(config.resolve(COMMANDS["simulate"], "fitted.yaml", {}))
+    torch.testing.assert_close(ts.learnt_values(rebuilt.scheme.spde), values)
+
+
+@pytest.mark.parametrize(
     ("flags", "message"),
     [
         ("", "--data FILE"),
@@ -87,6 +111,8 @@ def test_snapshots_are_fitted_by_the_statistics_that_are_named():
         ("--data two.npz --equation.learn [] --equation.decay.learn []", "nothing to fit"),
         ("--data one.npy --likelihood.steps 4", "add --objective Likelihood"),
         ("--data one.npy --moments.statistics [{name:Mean}]", "a colon and a space"),
+        ("--data one.npy --moments.statistics Spectrom", "Did you mean Spectrum"),
+        ("--data one.npy --objective Likelihood", "--observations.time_step"),
         ("--data one.npy --moments.statistics u", "must give numbers"),
     ],
 )

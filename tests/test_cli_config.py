@@ -1,8 +1,15 @@
+import io
+import re
+import shlex
+import sys
+from pathlib import Path
+
 import pytest
 
 from torchspde.cli import main, yaml_text
 from torchspde.cli.options import COMMANDS
 
+ROOT = Path(__file__).parent.parent
 CLEAN = "equation:\n  name: linear\n  b: 0.5  # θ\ntolerance: 1e-3\n"
 
 
@@ -40,6 +47,7 @@ def test_a_tolerance_of_1e_minus_3_in_yaml_is_a_float(settings):
         CLEAN.replace("1e-3", "'1E-03'"),
         CLEAN.replace("1e-3", "10^-3").replace("0.5", "1/2"),
         CLEAN.replace("linear", "Linear"),
+        CLEAN.replace("linear", "ｌｉｎｅａｒ"),
         "equation.name: linear\nequation.b: .5\ntolerance: 0.001",
         '{"equation": {"name": "linear", "b": 0.5}, "tolerance": 1e-3}',
         "equation:\n  <<: {name: linear, b: 0.25}\n  b: 0.5\ntolerance: 1e-3",
@@ -65,11 +73,32 @@ def test_flags_override_the_file_down_to_one_entry_of_a_mapping(settings):
         "tolerance: 0.1\nseed: 1\nequation: {noise: {name: MaternNoise, length: 2}}",
         *["--relative-tolerance=1e-2", "--seed", "null", "--equation.reaction", "-u^3"],
         *["--equation.noise.amplitude", "3", "--equation.parameters.rate", "-1"],
+        *["--equation.decay", "rate"],
     )
     assert found["relative_tolerance"] == 0.01 and not {"tolerance", "seed"} & set(found)
     assert found["equation"]["noise"] == {"name": "MaternNoise", "length": 2, "amplitude": "3"}
     assert found["equation"]["parameters"] == {"rate": -1}
     assert found["equation"]["reaction"] == "-u^3"
+
+
+def test_a_flag_displaces_its_alternative_in_the_file(settings):
+    found = settings("times: [0.5]", "--save_every", "4", command="simulate")
+    assert found["save_every"] == 4 and "times" not in found
+    assert settings("tolerance: 0.1", "--samples", "null")["tolerance"] == 0.1
+
+
+def test_a_misspelt_parameter_in_a_flag_is_not_silently_ignored(settings):
+    content = "equation: {reaction: rate*u, parameters: {rate: 1, spare: 2}}"
+    assert "Did you mean rate?" in settings(content, "--equation.parameters.rat", "3")
+    found = settings(content, "--equation.parameters.µ", "3", "--quantity", "μ²*u")
+    assert found["equation"]["parameters"] == {"rate": 1, "spare": 2, "µ": 3}
+
+
+def test_the_printed_config_survives_a_terminal_that_has_only_ascii(monkeypatch):
+    monkeypatch.setattr("sys.stdout", io.TextIOWrapper(raw := io.BytesIO(), "ascii"))
+    assert main(["estimate", "--equation.decay", "π*k²", "--print_config"]) == 0
+    sys.stdout.flush()
+    assert yaml_text.load(raw.getvalue().decode(), "it")["equation"]["decay"] == "π*k²"
 
 
 def test_a_path_in_a_config_is_relative_to_the_config(settings, tmp_path):
@@ -102,6 +131,9 @@ def bomb(merge):
         ("equation: {b: 1}\nequation.b: 2", "sets equation.b twice"),
         ("tolerance: 0,001", "decimals with a point"),
         ("samples: 10,000", "thousands with no separator"),
+        ("times: 0.25, 0.5", "put a list in brackets"),
+        ("tolerance: '[1, 2]'", "must be one number"),
+        ("```yaml\nseed: 1\n```", "lines of Markdown"),
         ("tolerance: 0", "greater than zero"),
         ("tolerance: nan", "must be finite"),
         ("tolerance: yes", "must be a number"),
@@ -158,3 +190,22 @@ def test_help_lists_every_flag_of_a_command(name, capsys):
     assert main([name, "--help"]) == 0
     text = capsys.readouterr().out
     assert all(f"--{key} " in text for key in COMMANDS[name].options)
+
+
+def test_the_manual_names_every_setting():
+    manual = (ROOT / "docs/cli.md").read_text(encoding="utf-8")
+    keys = {key for command in COMMANDS.values() for key in command.options}
+    assert [key for key in keys if f"`{key}`" not in manual] == []
+
+
+def test_the_commands_and_configs_in_the_manual_are_valid(monkeypatch, settings):
+    monkeypatch.chdir(ROOT)
+    manual = Path("docs/cli.md").read_text(encoding="utf-8").replace("\\\n", "")
+    configs = re.findall(r"```yaml\n(.*?)```", manual, re.S)
+    commands = re.findall(r"^torchspde (.*)", manual, re.M)
+    assert configs and commands
+    for content in configs:
+        assert isinstance(settings(content), dict)
+    for command in commands:
+        if "--config runs/" not in command:
+            assert main([*shlex.split(command, comments=True), "--print_config"]) == 0

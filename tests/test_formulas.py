@@ -21,8 +21,10 @@ def value(text, dtype=torch.float64, **fixed):
 
 
 def model(**equation):
-    flags = {f"equation.{key}": entry for key, entry in {"decay": "k**2", **equation}.items()}
-    return Model(config.resolve(COMMANDS["estimate"], None, flags | {"dtype": "float64"}))
+    estimate = COMMANDS["estimate"]
+    given = {f"equation.{key}": entry for key, entry in {"decay": "k**2", **equation}.items()}
+    read = {key: estimate.options[key].read(key, entry) for key, entry in given.items()}
+    return Model(config.resolve(estimate, None, {"dtype": "float64"}) | read)
 
 
 @pytest.mark.parametrize(
@@ -83,6 +85,7 @@ def test_a_formula_agrees_with_numpy_to_double_precision(text, expected):
         ("f = u", "right-hand side"),
         ("lambda u: u", "Leave out the lambda"),
         ("lambda*u", "Use lam"),
+        ("“u”", "curly"),
         ("|u|", r"abs\(u\)"),
         ("U**2", "Did you mean u"),
         ("sinn(u)", "Did you mean sin"),
@@ -100,7 +103,20 @@ def test_a_bad_formula_is_refused_with_its_cause(text, message):
         value(text)
 
 
-WORDS = [*"ux12()[],.+-*/^<=&~ ", "1j", "\0", "²", "é", "**", "max(", "where(", "at(", "mean(", " if ", " else "]
+WORDS = [
+    *"ux12()[],.+-*/^<=&~ ",
+    "1j",
+    "\0",
+    "²",
+    "é",
+    "**",
+    "max(",
+    "where(",
+    "at(",
+    "mean(",
+    " if ",
+    " else ",
+]
 
 
 @settings(max_examples=200, deadline=None, derandomize=True)
@@ -236,6 +252,7 @@ def test_an_imaginary_decay_advects():
         ({"parameters": "{rate:1}"}, "a colon and a space"),
         ({"parameters": "{rate: 1}", "learn": "rat"}, "Did you mean rate"),
         ({"parameters": "{rate: 1}", "learn": "rate"}, "no formula of it uses"),
+        ({"reaction": "c*u", "parameters": "{c: 1}", "signed": "c"}, "Add it to equation.learn"),
         ({"b": "0.5"}, "belongs to a ready-made equation"),
         ({"name": "linear"}, "cannot change the ready-made"),
     ],

@@ -57,13 +57,39 @@ def test_the_band_of_a_mean_field_is_two_standard_errors_wide():
     assert (edges.min(), edges.max()) == pytest.approx((centre - 2 * error, centre + 2 * error))
 
 
-@pytest.mark.parametrize("times", [None, [0.25, 0.5]])
-@pytest.mark.parametrize("quantity", [lambda u: u.mean(), lambda u: u.spectrum(3)])
-def test_each_entry_of_a_tensor_is_drawn_with_its_error_bar(quantity, times):
-    estimate = estimate_of(quantity, times)
-    bars = np.array(plots.estimate(estimate, blank()).collections[0].get_segments())[..., 1]
-    np.testing.assert_allclose(bars.mean(1), estimate.mean.detach().flatten())
-    np.testing.assert_allclose(np.ptp(bars, axis=1), 4 * estimate.standard_error.flatten())
+def bars_in(ax):
+    """The positions, centres and lengths of the error bars, by curve."""
+    ends = np.array([bars.get_segments() for bars in ax.collections])
+    return ends[..., 0, 0], ends[..., 1].mean(-1), np.ptp(ends[..., 1], axis=-1)
+
+
+def test_each_entry_of_a_tensor_is_drawn_with_its_error_bar():
+    estimate = estimate_of(lambda u: u.spectrum(3))
+    _, centres, lengths = bars_in(estimate.plot(blank()))
+    np.testing.assert_allclose(centres[0], estimate.mean.detach())
+    np.testing.assert_allclose(lengths[0], 4 * estimate.standard_error)
+
+
+def test_a_tensor_at_several_times_is_drawn_against_time():
+    estimate = estimate_of(lambda u: u.spectrum(3), times=[0.25, 0.5])
+    times, centres, lengths = bars_in(estimate.plot(blank()))
+    assert times.tolist() == [[0.25, 0.5]] * 3
+    np.testing.assert_allclose(centres.T, estimate.mean.detach())
+    np.testing.assert_allclose(lengths.T, 4 * estimate.standard_error)
+
+
+def test_a_number_is_drawn_as_the_estimates_of_ever_more_levels():
+    mlmc = ts.MLMC(SCHEME, lambda u: u.norm() ** 2, engine="torch")
+    shorter = [mlmc(samples=[60, 40, 30][:count], seed=0) for count in (1, 2, 3)]
+    _, centres, lengths = bars_in(shorter[-1].plot(blank()))
+    np.testing.assert_allclose(centres[0], [each.mean.item() for each in shorter])
+    np.testing.assert_allclose(lengths[0], [4 * each.sampling_error for each in shorter])
+
+
+def test_a_field_has_a_small_picture_unless_it_is_empty():
+    paths = ts.simulate(SCHEME, 8, 4, samples=2, seed=0, engine="torch")
+    assert plots.thumbnail(paths).startswith(b"\x89PNG")
+    assert plots.thumbnail(paths[:0]) is None and plots.thumbnail(paths.to("meta")) is None
 
 
 def test_the_level_plots_show_the_table_and_the_slope_of_the_fitted_rate():

@@ -3,6 +3,7 @@
 Each function draws on the axes or the figure that it is given, or else on a new pyplot figure.
 """
 
+import io
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +25,8 @@ Array = NDArray[np.float64]
 _MOST_CURVES = 8
 _CURVE_POINTS = 512
 _LARGEST = 1e150  # matplotlib's own arithmetic overflows on the way to the largest float
+_BANDED = "mean ± 2 standard errors"
+_LEGEND: dict[str, Any] = {"fontsize": "small", "edgecolor": "none"}
 _GUIDE: dict[str, Any] = {"color": "0.45", "linestyle": "--", "linewidth": 1}
 
 
@@ -50,28 +53,36 @@ def field(field: Field, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def thumbnail(shown: Field) -> bytes | None:
+    """A small PNG under the field's own description, or None if it has no values."""
+    if shown.shape.numel() == 0 or shown.coefficients.is_meta:
+        return None
+    figure = Figure(figsize=(5.6, 2.6), layout="constrained")
+    ax = field(shown, figure.subplots())
+    ax.set_title(f"{shown!r}\n{ax.get_title()}".strip(), fontsize="small")
+    figure.savefig(picture := io.BytesIO(), format="png", dpi=90)
+    return picture.getvalue()
+
+
 def estimate(estimate: "Estimate", ax: Axes | None = None) -> Axes:
-    """The estimated mean, with two standard errors of its sampling on either side."""
+    """The estimated mean, with two standard errors of its sampling on either side.
+
+    A single number is drawn as it settles while the levels are added.
+    """
     ax, mean = _axes(ax), estimate.mean.detach()
-    band = 2 * _array(estimate.standard_error)
-    widest = np.max(band, initial=0, where=np.isfinite(band))
-    label = "± 2 standard errors" + (f" (up to {widest:.1e})" if widest else "")
+    band, times = 2 * _array(estimate.standard_error), estimate.times
     if isinstance(mean, Field):
-        _draw_field(ax, mean, "mean", band, label)
+        _draw_field(ax, mean, _BANDED, band)
+    elif mean.numel() == 1:
+        _draw_partial_sums(ax, estimate)
+    elif times is not None and mean.ndim <= 2 and len(mean) == len(times) > 1:
+        _draw_series(ax, _array(times), _array(mean), band)
     else:
-        values = _array(mean).reshape(-1)
-        style: dict[str, Any] = {"fmt": "o", "markersize": 4, "capsize": 3 * (len(values) <= 40)}
-        ax.errorbar(range(len(values)), values, band.reshape(-1), label=label, **style)
-        ax.set_ylabel("mean")
-        if len(values) == 1:
-            ax.annotate(f"  {values[0]:.6g}", (0, values[0]), va="center")
-            ax.set_xticks([])
-            ax.ticklabel_format(axis="y", useOffset=False)
-        else:
-            ax.set_xlabel("entry" if mean.ndim == 1 else f"entry of {list(mean.shape)}, row by row")
-            ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-        ax.legend(frameon=False)
-    title = f"Mean: RMS error {estimate.rmse:.2e}"
+        ax.errorbar(range(mean.numel()), _array(mean).ravel(), band.ravel(), **_bars(band.size))
+        entry = "entry" if mean.ndim == 1 else f"entry of {list(mean.shape)}, row by row"
+        ax.set(xlabel=entry, ylabel=_BANDED)
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    title = f"RMS error {estimate.rmse:.2e}"
     if estimate.tolerance is not None:
         title += f", tolerance {estimate.tolerance:.2e}"
         title += "" if estimate.converged else "\nNot converged"
@@ -115,7 +126,7 @@ def diagnostics(diagnostics: "Diagnostics", figure: Figure | None = None) -> Fig
     telescoping.axhline(1, label="above this, levels disagree", **_GUIDE)
     for ax in (kurtosis, telescoping):
         ax.set_ylim(0, 1.2 * ax.get_ylim()[1])
-        ax.legend(frameon=False, fontsize="small")
+        ax.legend(**_LEGEND)
     _draw_savings(saving, diagnostics.savings)
     return figure
 
@@ -135,7 +146,7 @@ def calibration(result: Any, ax: Axes | None = None) -> Axes:
     if np.isfinite(observed).any():
         ax.set_yscale("log")
     ax.set(xlabel="wavenumber k", ylabel="power of the mode", title=f"Spectrum of the {spectra.of}")
-    ax.legend(frameon=False)
+    ax.legend(**_LEGEND)
     return ax
 
 
@@ -172,9 +183,7 @@ def _around(values: Array) -> Array:
     return np.concatenate([values, values[..., :1]], axis=-1)
 
 
-def _draw_field(
-    ax: Axes, field: Field, name: str, band: Array | None = None, band_label: str = ""
-) -> None:
+def _draw_field(ax: Axes, field: Field, name: str, band: Array | None = None) -> None:
     """Draw a single function, or those along one axis of samples or of times."""
     points, length = max(field.points, _CURVE_POINTS), field.domain.length
     x = np.linspace(0, length, points + 1)
@@ -183,7 +192,7 @@ def _draw_field(
     ax.set(xlabel="x", xlim=(0, length))
     if times is not None and len(times) > _MOST_CURVES:
         mesh = ax.pcolormesh(x, times, rows, shading="nearest", rasterized=True)
-        ax.figure.colorbar(mesh, ax=ax, label=name)
+        ax.figure.colorbar(mesh, ax=ax, label=name if band is None else "mean")
         ax.set_ylabel("t")
         return
     in_order = times is not None and len(rows) > 1
@@ -196,12 +205,37 @@ def _draw_field(
         if band is not None:
             known = _around(band.reshape(len(rows), -1)[number])
             half = np.interp(x, np.linspace(0, length, len(known)), known)
-            label = band_label if number == len(rows) - 1 else None
-            style: dict[str, Any] = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
-            ax.fill_between(x, row - half, row + half, label=label, **style)
+            ax.fill_between(x, row - half, row + half, color=line.get_color(), alpha=0.25, lw=0)
     ax.set_ylabel(name)
-    if times is not None or band is not None:
-        ax.legend(frameon=False)
+    if times is not None:
+        ax.legend(**_LEGEND)
+
+
+def _bars(count: int) -> dict[str, Any]:
+    return {"fmt": "o", "markersize": 4, "capsize": 3 * (count <= 40)}
+
+
+def _draw_partial_sums(ax: Axes, estimate: "Estimate") -> None:
+    terms = estimate._terms
+    sums = np.cumsum([_array(term.mean).item() for term in terms])
+    bars = 2 * np.sqrt(np.cumsum(_array([term.error for term in terms]) ** 2))
+    ax.errorbar(range(len(terms)), sums, bars, linestyle="-", linewidth=1, **_bars(len(terms)))
+    ax.axhline(np.nan_to_num(sums[-1]), label=f"{sums[-1]:.6g}", **_GUIDE)
+    ax.set(xlabel="levels added, up to", ylabel=_BANDED, xlim=(-0.4, len(terms) - 0.6))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.legend(**_LEGEND)
+
+
+def _draw_series(ax: Axes, times: Array, values: Array, band: Array) -> None:
+    """Each entry of a tensor against time, which is its first axis."""
+    curves, bars = (part.reshape(len(times), -1).T for part in (values, band))
+    for number, (curve, bar) in enumerate(zip(curves[:_MOST_CURVES], bars, strict=False)):
+        style = {"label": f"entry {number}", "linestyle": "-", "linewidth": 1}
+        ax.errorbar(times, curve, bar, **style, **_bars(len(times)))
+    ax.set(xlabel="t", ylabel=_BANDED)
+    if len(curves) > 1:
+        ax.legend(title=f"of {len(curves)}" if len(curves) > _MOST_CURVES else None, **_LEGEND)
 
 
 def _draw_levels(axes: Any, estimate: "Estimate") -> None:
@@ -245,7 +279,7 @@ def _draw_rate(ax: Axes, values: Array, symbol: str, rate: float, sign: int = -1
             line = _positive(2 ** (known[-3:].mean() + sign * rate * at))
             ax.plot(at, line, label=f"{symbol} = {rate:.2f}", **_GUIDE)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, fontsize="small")
+        ax.legend(**_LEGEND)
 
 
 def _draw_savings(ax: Axes, savings: Sequence[Any]) -> None:

@@ -1,6 +1,7 @@
 """The `torchspde` command. Nothing heavy is imported until the settings have been read."""
 
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -16,6 +17,8 @@ FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, by default the one in `sys.argv`. Returns the exit code."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal without Greek must not end a run
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return _run(sys.argv[1:] if argv is None else argv)
     except SystemExit as stop:  # how the parser ends after --help
@@ -37,11 +40,12 @@ def _run(argv: Sequence[str]) -> int:
     print_only = given.pop("print_config", False)
     settings = config.resolve(command, path, given)
     if print_only:
-        print(yaml_text.dump(config.nested(settings)), end="")
+        unicode = (sys.stdout.encoding or "utf").lower().startswith("utf")
+        print(yaml_text.dump(config.nested(settings), unicode), end="")
         return 0
     from torchspde.cli.output import Output
 
-    output = Output(command.name, settings.pop("out"), overwrite)
+    output = Output(command.name, settings.pop("out"), overwrite, path)
     with output, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TorchSPDEWarning)
         code = importlib.import_module(f"{__name__}.{command.name}").run(settings, output)

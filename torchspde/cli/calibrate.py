@@ -4,6 +4,8 @@ import dataclasses
 import json
 import re
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +19,7 @@ from torchspde.calibration.result import CalibrationResult
 from torchspde.cli import config, values, yaml_text
 from torchspde.cli.config import Settings, chosen, section
 from torchspde.cli.models import Model
-from torchspde.cli.output import Output
+from torchspde.cli.output import Output, say
 from torchspde.cli.spelling import suggestion
 from torchspde.model.ingredient import learnt_values
 from torchspde.multilevel.plans import Hierarchy
@@ -30,6 +32,7 @@ _STATISTIC_ARGUMENTS = {
     "average": values.truth,
 }
 _SECTIONS = {"Likelihood": "likelihood", "MomentLoss": "moments"}
+_PREFIXES = ("reader.", "observations.", "moments.")
 
 
 def run(settings: Settings, output: Output) -> int:
@@ -41,13 +44,15 @@ def run(settings: Settings, output: Output) -> int:
             "The equation has nothing to fit. List parameters in equation.learn, or give a module "
             "a learn, as in {name: MaternNoise, learn: [amplitude]}."
         )
-    data = _observations(model)
+    with _flags_named(settings):
+        data = _observations(model)
     is_series = data.times is not None and len(data.times) > 1
     settings = model.settings
     settings["objective"] = settings["objective"] or ("Likelihood" if is_series else "MomentLoss")
     settings["data"] = str(Path(settings["data"]).expanduser().resolve())
-    objective = _objective(model, data)
-    print(f"{data}" + (f", with times in {data.time_unit}" if data.time_unit else ""))
+    with _flags_named(settings):
+        objective = _objective(model, data)
+    say(f"{data}" + (f", with times in {data.time_unit}" if data.time_unit else ""))
 
     from torchspde import plots
     from torchspde.cli import trainer
@@ -60,7 +65,7 @@ def run(settings: Settings, output: Output) -> int:
 
     signal = trainer.fit(calibration, settings, output, status)
     result = calibration.result
-    print(result)
+    say(result)
     result.save(output.path("calibration.json"))
     fitted = yaml_text.dump(config.nested(_fitted(settings, result)))
     output.path("fitted.yaml").write_text(fitted, encoding="utf-8")
@@ -75,22 +80,28 @@ def run(settings: Settings, output: Output) -> int:
     return 1 if signal is None else 128 + signal
 
 
+@contextmanager
+def _flags_named(settings: Settings) -> Iterator[None]:
+    """The library's remedies name its arguments. Add the flags that stand for them."""
+    try:
+        yield
+    except ValueError as error:
+        keys = [key for key in settings if key.startswith(_PREFIXES)]
+        named = [key for key in keys if re.search(rf"\b{key.partition('.')[2]}=", str(error))]
+        named += ["observations.time_step"] * ("observations.times" in named)
+        hint = f" On the command line: --{', --'.join(named)}." if named else ""
+        raise ValueError(f"{error}{hint}") from None
+
+
 def _observations(model: Model) -> Observations:
     path, reader = model.settings["data"], section(model.settings, "reader")
     given = section(model.settings, "observations")
-    try:
-        if "time_step" in given:
-            if "times" in given:
-                raise ValueError("Give observations.times or observations.time_step, not both.")
-            step, shape = given.pop("time_step"), read_table(path, **reader).values.shape
-            given["times"] = [step * row for row in range(shape[-2] if len(shape) > 1 else 1)]
-        return Observations.from_file(path, model.scheme.spde.domain, **given, **reader)
-    except ValueError as error:
-        # The library's remedies name its arguments, which have a prefix here.
-        keys = [key for key in model.settings if key.startswith(("reader.", "observations."))]
-        named = [key for key in keys if re.search(rf"\b{key.partition('.')[2]}=", str(error))]
-        hint = f" On the command line: --{', --'.join(named)}." if named else ""
-        raise ValueError(f"{error}{hint}") from None
+    if "time_step" in given:
+        if "times" in given:
+            raise ValueError("Give observations.times or observations.time_step, not both.")
+        step, shape = given.pop("time_step"), read_table(path, **reader).values.shape
+        given["times"] = [step * row for row in range(shape[-2] if len(shape) > 1 else 1)]
+    return Observations.from_file(path, model.scheme.spde.domain, **given, **reader)
 
 
 def _objective(model: Model, data: Observations) -> Objective:
@@ -115,7 +126,7 @@ def _objective(model: Model, data: Observations) -> Objective:
 def _statistic(model: Model, given: Any) -> Any:
     """A ready-made statistic by its name, or a formula like that of a quantity."""
     where = "moments.statistics"
-    if not isinstance(given, dict) and given not in _STATISTICS:
+    if not isinstance(given, dict) and not (str(given).isidentifier() and given != "u"):
         return model.statistic(values.formula(where, given), where)
     arguments = dict(values.mapping(where, given)) if isinstance(given, dict) else {"name": given}
     kind = getattr(statistics, values.one_of(*_STATISTICS)(where, arguments.pop("name", None)))
@@ -143,6 +154,9 @@ def _fitted(settings: Settings, result: CalibrationResult) -> Settings:
             continue
         place = fitted["equation.parameters" if first == "parameter" else f"equation.{first}"]
         for name in middle:
+            if not isinstance(place[name], dict):  # plain numbers, which the library has wrapped
+                last = name
+                break
             place = place[name]
         place[last] = value
     return fitted

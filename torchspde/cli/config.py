@@ -1,13 +1,15 @@
 """A command's settings, from its defaults, then a YAML file, then the flags."""
 
 import copy
+import re
 import sys
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from torchspde.cli import values, yaml_text
-from torchspde.cli.options import COMMANDS, GOALS, Command
+from torchspde.cli.options import COMMANDS, Command
 from torchspde.cli.spelling import suggestion
 
 FORMAT_VERSION = 1
@@ -17,6 +19,7 @@ Settings = dict[str, Any]  # by dotted key; None for what is not set
 _EVERY_KEY = list(dict.fromkeys(key for c in COMMANDS.values() for key in c.options))
 _SECTIONS = {key.partition(".")[0] for key in _EVERY_KEY if "." in key}
 _PATHS = ("data", "out")
+_PARAMETERS = "equation.parameters"
 _UNSET = ("null", "None")
 _OWN_DEFAULTS = {"equation.length": 1.0, "equation.final_time": 1.0}
 
@@ -24,10 +27,13 @@ _OWN_DEFAULTS = {"equation.length": 1.0, "equation.final_time": 1.0}
 def resolve(command: Command, path: str | None, flags: dict[str, Any]) -> Settings:
     """Every setting of a command, read and checked."""
     given = {} if path is None else _from_file(command, Path(path).expanduser())
-    if command.name == "estimate" and any(goal in flags for goal in GOALS):
-        given = {key: value for key, value in given.items() if key not in GOALS}
+    flags = {key: None if value in _UNSET else value for key, value in flags.items()}
+    if any(flags.get(key) is not None for key in command.alternatives):
+        given = {key: value for key, value in given.items() if key not in command.alternatives}
+    declared = _parameter_names(given)
     for key, value in flags.items():
-        _override(command, given, key, None if value in _UNSET else value)
+        _override(command, given, key, value)
+    _check_new_parameters(given, declared)
     settings = {
         key: option.default if given.get(key) is None else option.read(key, given[key])
         for key, option in command.options.items()
@@ -115,3 +121,19 @@ def _override(command: Command, given: Settings, key: str, value: Any) -> None:
         place.pop(last, None)
     else:
         place[last] = values.structure(key, value)
+
+
+def _parameter_names(given: Settings) -> list[str]:
+    return list(values.mapping(_PARAMETERS, given.get(_PARAMETERS) or {}))
+
+
+def _check_new_parameters(given: Settings, declared: list[str]) -> None:
+    """Refuse a flag's parameter that nothing mentions: a misspelt one would change nothing."""
+    texts = str([value for key, value in given.items() if key != _PARAMETERS])
+    texts = unicodedata.normalize("NFKC", re.sub(r"\\[nt]|[²³⁴]", " ", texts))
+    words = set(re.findall(r"[^\W\d]\w*", texts))
+    for name in _parameter_names(given):
+        folded = unicodedata.normalize("NFKC", name)
+        if name not in declared and folded.isidentifier() and folded not in words:
+            hint = suggestion(name, declared, "Use it in one, or leave it out.")
+            raise ValueError(f"No formula uses the parameter {name}. {hint}")

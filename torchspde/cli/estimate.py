@@ -10,10 +10,12 @@ from tqdm import tqdm
 from torchspde.cli.config import Settings, chosen
 from torchspde.cli.models import Model
 from torchspde.cli.options import GOALS
-from torchspde.cli.output import Output
+from torchspde.cli.output import Output, say
 from torchspde.engines.simulate import simulate
 from torchspde.model.field import Field
 from torchspde.multilevel.tables import duration
+
+_BRIEF, _LONG = 1.0, 120.0  # seconds
 
 
 def run(settings: Settings, output: Output) -> int:
@@ -39,7 +41,7 @@ def run(settings: Settings, output: Output) -> int:
     assert estimate is not None and estimation.run is not None
     mean = estimate.mean
     complete = estimation.run.done and (estimate.converged or estimate.tolerance is None)
-    print(estimate)
+    say(estimate)
 
     values = (mean.values() if isinstance(mean, Field) else mean).cpu()
     np.save(output.path("mean.npy"), values.numpy())
@@ -53,7 +55,7 @@ def run(settings: Settings, output: Output) -> int:
 
     output.draw("estimate.png", (11, 5.6), draw)
     result = estimate.to_dict() | {"kind": "field" if isinstance(mean, Field) else "tensor"}
-    result |= {"shape": list(values.shape)}
+    result |= {"shape": list(values.shape), "length": mlmc.scheme.spde.domain.length}
     if not isinstance(mean, Field):
         result["mean"] = values.tolist()
     output.finish(result, settings, complete)
@@ -74,7 +76,9 @@ class _Status:
         text = f"rmse {estimate.rmse:.2e} on {len(estimate.levels)} levels"
         if (predicted := run.predicted_seconds) is None:
             return f"pilot, {text}"
-        if predicted > 3 * self.announced:
+        if predicted > max(_BRIEF, 3 * self.announced):
             self.announced = predicted
-            tqdm.write(f"The run is predicted to take {duration(predicted)}.", file=sys.stderr)
+            way_out = " Ctrl-C ends it and saves the estimate so far." * (predicted > _LONG)
+            note = f"The run is predicted to take {duration(predicted)}.{way_out}"
+            tqdm.write(note, file=sys.stderr)
         return f"{run.seconds / predicted:.0%} of about {duration(predicted)}, {text}"

@@ -28,6 +28,8 @@ class _Parser(ArgumentParser):
 
 def parse(argv: Sequence[str]) -> tuple[Command, dict[str, Any]]:
     """The command, and the text of each flag that was given, by its dotted key."""
+    if len(argv) == 2 and argv[0] == "help":
+        argv = [argv[1], "--help"]
     if not argv or argv[0] in ("-h", "--help", "help", "--version"):
         print(f"torchspde {__version__}" if "--version" in argv[:1] else _overview())
         raise SystemExit(0 if argv else 2)

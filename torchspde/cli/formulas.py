@@ -19,7 +19,7 @@ MAX_ENTRIES = 2**16
 
 CONSTANTS = {"pi": math.pi, "e": math.e}
 
-_TYPESET = {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "π": "pi"}
+_TYPESET = {"^": "**", "−": "-", "–": "-", "—": "-", "×": "*", "·": "*", "⋅": "*", "π": "pi"}
 _TYPESET |= {"²": "**2", "³": "**3", "⁴": "**4", "≤": "<=", "≥": ">="}
 _LIBRARY_PREFIX = re.compile(r"(?<![\w.])(?:torch|np|numpy|math)\.(?=[a-z])")
 _SYNONYMS = {"ln": "log", "clip": "clamp", "arctan": "atan", "minimum": "min", "maximum": "max"}
@@ -80,6 +80,8 @@ def _syntax(text: str) -> ast.expr:
 def _syntax_hint(text: str) -> str:
     if text.count("(") != text.count(")"):
         return "Its brackets do not match."
+    if re.search("[‘’“”]", text):
+        return "Its quotation marks are curly. Use straight ones, or none."
     if re.search(r"\blambda\b", text):
         return "The word lambda cannot be a name. Use lam or λ."
     if re.search(r"(?<![<>=!])=(?!=)", text):

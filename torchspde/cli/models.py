@@ -190,6 +190,8 @@ class Model:
                     f"{name} is to be learnt, but is not in equation.parameters. "
                     + suggestion(name, numbers, hint)
                 )
+        if stray := [name for name in signed if name not in learn]:
+            raise ValueError(f"equation.signed lists {stray[0]}. Add it to equation.learn too.")
         self.fixed = {name: value for name, value in numbers.items() if name not in learn}
         self.learnt = {name: (numbers[name], "any" if name in signed else "kept") for name in learn}
         self.parameters = Parameters(self.learnt)
@@ -227,16 +229,17 @@ class Model:
         for key, parameter in signature.items():
             if parameter.default is parameter.empty and given.get(key) is None:
                 raise ValueError(f"{where}: {module.__name__} needs a value for {key}.")
+        learn = values.list_of(values.text)(f"{where}.learn", given.get("learn") or [])
         arguments = {
-            key: self._argument(f"{where}.{key}", key, value)
+            key: self._argument(f"{where}.{key}", key, value, key in learn)
             for key, value in given.items()
-            if value is not None
+            if value is not None and key != "learn"
         }
-        return module(**arguments)
+        return module(**arguments, learn=learn)
 
-    def _argument(self, where: str, key: str, value: Any) -> Any:
-        if key == "learn":
-            return values.list_of(values.text)(where, value)
+    def _argument(self, where: str, key: str, value: Any, learnt: bool) -> Any:
+        if key in _INNER_ROLES and learnt and not isinstance(value, dict):
+            return values.one_or_list(self._number)(where, value)
         if key in _INNER_ROLES:
             return self._ingredient(where, _INNER_ROLES[key], value)
         if key == "coefficients" and isinstance(value, str):

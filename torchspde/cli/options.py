@@ -30,6 +30,7 @@ class Command:
     summary: str
     examples: tuple[str, ...]
     groups: dict[str, list[Option]]
+    alternatives: tuple[str, ...] = ()  # a flag for one of these displaces the config's others
 
     @property
     def options(self) -> dict[str, Option]:
@@ -46,7 +47,8 @@ _READY_MADE = [
            f"{' or '.join(EQUATIONS)}; for short, --equation NAME"),
     Option("equation.b", number, "B", "its noise is q = amplitude * decay^(-2b) (default: 0.25)"),
     Option("equation.amplitude", number, "A", "the size of its noise (default: 0.25)"),
-    Option("equation.gain", number, "G", "the factor in its reaction (default: 1 and 2)"),
+    Option("equation.gain", number, "G",
+           "the factor in its reaction (default: 1 if linear, else 2)"),
 ]
 _OWN = [
     Option("equation.decay", structure, "FORMULA",
@@ -113,7 +115,7 @@ _READER = [
     Option("reader.time_unit", text, "UNIT", "what dates are converted to, such as days"),
     Option("reader.select", values.selection, "MAPPING", "NetCDF: a slice, such as '{lat: -56}'"),
     Option("reader.space", text, "NAME", "NetCDF: the dimension of space"),
-    Option("reader.header", text, "KIND", "CSV: what the first row holds"),
+    Option("reader.header", text, "KIND", "CSV: the first row holds positions, names or none"),
     Option("reader.time_column", values.false_or(values.name_or_number), "NAME",
            "CSV: the column of times"),
     Option("reader.ignore", list_of(values.name_or_number), "LIST", "CSV: columns to leave out"),
@@ -161,6 +163,7 @@ _COMMANDS = [
             "the Lightning trainer": _TRAINER,
             "output": [_OUT],
         },
+        GOALS,
     ),
     Command(
         "diagnose",
@@ -168,9 +171,10 @@ _COMMANDS = [
         ("--equation trigonometric", "--config run.yaml --samples 10000 --levels 6"),
         {
             "the study": [
-                Option("samples", whole(2), "N", "the samples on each level"),
+                Option("samples", values.one_or_list(whole(2)), "N",
+                       "the samples on every level, or a list with a count for each", 2000),
                 Option("levels", values.count_or_levels, "N",
-                       "how many levels; or the levels themselves, as for estimate"),
+                       "how many levels (default: 5); or the levels themselves, as for estimate"),
                 Option("tolerances", list_of(positive), "LIST",
                        "where to compare with plain Monte Carlo"),
             ],
@@ -197,6 +201,7 @@ _COMMANDS = [
             "the solver": _SOLVER,
             "output": [_OUT],
         },
+        ("times", "save_every"),
     ),
     Command(
         "calibrate",
@@ -212,6 +217,7 @@ _COMMANDS = [
             "the Lightning trainer": _TRAINER,
             "output": [_OUT],
         },
+        ("observations.times", "observations.time_step"),
     ),
 ]
 # fmt: on

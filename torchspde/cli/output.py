@@ -4,6 +4,7 @@ import itertools
 import json
 import os
 import shutil
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -31,8 +32,11 @@ _FILES = {
 class Output:
     """A context that claims a folder, and leaves it as it was unless `finish` is reached."""
 
-    def __init__(self, command: str, folder: str | None, overwrite: bool) -> None:
-        self.command, self.overwrite = command, overwrite
+    def __init__(
+        self, command: str, folder: str | None, overwrite: bool, source: str | None = None
+    ) -> None:
+        """`source` is the config file that the run was given."""
+        self.command, self.overwrite, self._source = command, overwrite, source
         self._names = [*_FILES[command], CONFIG, RESULT]
         self._fresh = folder is None
         self.folder = Path(folder or "runs").expanduser()
@@ -44,13 +48,8 @@ class Output:
 
     def __enter__(self) -> "Output":
         try:
-            if not self._fresh and not self.overwrite and (found := self._earlier()):
-                raise ValueError(
-                    f"{self.folder} already holds {found[0].name}. Choose another --out, or add "
-                    "--overwrite to replace the results there."
-                )
-            if folders := [path for path in self._earlier() if path.is_dir() and not self._fresh]:
-                raise ValueError(f"{folders[0]} is a folder, so it cannot be replaced. Move it.")
+            if not self._fresh:
+                self._check_earlier()
             self._made = [path for path in (self.folder, *self.folder.parents) if not path.exists()]
             self.folder.mkdir(parents=True, exist_ok=True)
             if self._fresh:
@@ -72,6 +71,29 @@ class Output:
         for folder in self._made:
             with suppress(OSError):  # it holds results
                 folder.rmdir()
+
+    def _check_earlier(self) -> None:
+        """Refuse a folder with files in the way, unless they are results that may be replaced."""
+        if not (found := self._earlier()):
+            return
+        if folders := [path for path in found if path.is_dir()]:
+            raise ValueError(f"{folders[0]} is a folder, so it cannot be replaced. Move it.")
+        command, saved = _command_of(self.folder / RESULT), self.folder / CONFIG
+        if command not in (None, self.command):
+            raise ValueError(
+                f"{self.folder} holds the results of {command}, which {self.command} does not "
+                "replace. Choose another --out."
+            )
+        read = self._source and saved.exists() and saved.samefile(Path(self._source).expanduser())
+        if read and command is None:
+            raise ValueError(
+                f"The run would replace your own {saved}. Choose another --out, or rename the file."
+            )
+        if not self.overwrite:
+            raise ValueError(
+                f"{self.folder} already holds {found[0].name}. Choose another --out, or add "
+                "--overwrite to replace the results there."
+            )
 
     def log_folder(self) -> Path:
         """A new folder for this run's TensorBoard log, which can be watched as it grows."""
@@ -118,7 +140,7 @@ class Output:
             with self.path(name).open("r+b") as file:
                 os.fsync(file.fileno())
         if self._earlier() and not (self.overwrite and complete):
-            print(f"The earlier results in {self.folder} are kept.")
+            say(f"The earlier results in {self.folder} are kept.")
             self.folder = _claim(self.folder, f"{self.command}-{{:03d}}")
             if self._log is not None:
                 (self.folder / LOGS).mkdir()
@@ -129,12 +151,12 @@ class Output:
             for number, older in _numbered(self.folder / LOGS, "version_{}"):
                 if log is None or number < int(log.name.removeprefix("version_")):
                     shutil.rmtree(older, ignore_errors=True)
-        print(f"Results: {self.folder / RESULT}")
+        say(f"Results: {self.folder / RESULT}")
         for name in names:
             if name.endswith(".png"):
-                print(f"Picture: {self.folder / name}")
+                say(f"Picture: {self.folder / name}")
         if log is not None:
-            print(f"Charts:  tensorboard --logdir {log}")
+            say(f"Charts:  tensorboard --logdir {log}")
 
     def _earlier(self) -> list[Path]:
         """The files in the folder that this command would replace, the result first."""
@@ -167,10 +189,30 @@ class Output:
         return bool(earlier)
 
 
+def say(text: object) -> None:
+    """Print a report. A closed pipe, as after `| head`, must not cost the files."""
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        # Python flushes once more when it exits, and would fail again.
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+
+
 def engine_line(result: Any) -> str:
     """Which engine gave a result, and the seed that repeats it."""
     reason = f" ({result.engine_reason})" if result.engine_reason else ""
     return f"On the {result.engine} engine{reason}; seed {result.seed}"
+
+
+def _command_of(result: Path) -> str | None:
+    """The command that wrote a result.json, if one did."""
+    with suppress(OSError, ValueError, RecursionError):
+        if result.is_file():
+            content = json.loads(result.read_bytes())
+            if isinstance(content, dict) and "torchspde_version" in content:
+                return str(content.get("command"))
+    return None
 
 
 def _numbered(parent: Path, pattern: str) -> Iterator[tuple[int, Path]]:

@@ -6,7 +6,7 @@ import torch
 from torchspde import plots
 from torchspde.cli.config import Settings, chosen
 from torchspde.cli.models import Model
-from torchspde.cli.output import Output, engine_line
+from torchspde.cli.output import Output, engine_line, say
 from torchspde.engines.simulate import simulate
 
 _MOST_TIMES = 100_000
@@ -32,9 +32,10 @@ def run(settings: Settings, output: Output) -> int:
     np.save(output.path("paths.npy"), values)
     output.draw("paths.png", (7, 4.4), lambda figure: plots.field(paths, figure.subplots()))
     axes = ["sample", "x"] if times is None else ["sample", "time", "x"]
-    print(f"Values of shape {list(values.shape)}, by {', '.join(axes)}")
-    print(engine_line(paths))
+    say(f"Values of shape {list(values.shape)}, by {', '.join(axes)}")
+    say(engine_line(paths))
     result = {name: getattr(paths, name) for name in ("seed", "engine", "engine_reason")}
     result |= {"axes": axes, "shape": list(values.shape), "times": times}
+    result["length"] = scheme.spde.domain.length
     output.finish(result, settings, complete=True)
     return 0

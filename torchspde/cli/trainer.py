@@ -1,11 +1,12 @@
 """Running a Lightning module from the command line: quietly, and so that a stop loses nothing."""
 
 import logging
+import os
 import signal
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import lightning
@@ -28,6 +29,8 @@ class _Stop(lightning.Callback):
             if self.signal is not None:
                 raise KeyboardInterrupt  # asked twice, so do not wait
             self.signal, trainer.should_stop = number, True
+            with suppress(OSError):  # not print, which the signal may have interrupted
+                os.write(2, b"\nStopping to save the results. Ctrl-C now would discard them.\n")
 
         # This late, so as to replace Lightning's handler, under which SIGTERM exits with code 0.
         if threading.current_thread() is threading.main_thread():

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable
 from typing import Any
 
@@ -38,8 +39,9 @@ def text(name: str, value: Any) -> str:
 
 def number(name: str, value: Any) -> float:
     """A finite number, which may be written as a formula such as 2*pi or 2^-10."""
+    value = structure(name, value)
     if isinstance(value, str):
-        if re.fullmatch(r"[-+]?[\d.]*,[\d,.eE+-]*", value.strip()):
+        if re.fullmatch(r"[-+]?[\d.eE+-]*,[\d,.eE +-]*", value.strip()):
             raise ValueError(
                 f"{name} is {value!r}. Write decimals with a point and thousands with no "
                 "separator, and put a list in brackets."
@@ -81,10 +83,10 @@ def truth(name: str, value: Any) -> bool:
 
 
 def one_of(*names: str) -> Reader:
-    """Reads one of some names, however it is cased or hyphenated."""
+    """Reads one of some names, however it is cased or punctuated."""
 
     def plain(name: Any) -> str:
-        return re.sub(r"[-_ ]", "", str(name)).lower()
+        return re.sub(r"[-_. ]", "", unicodedata.normalize("NFKC", str(name))).lower()
 
     def read(name: str, value: Any) -> str:
         for option in names:

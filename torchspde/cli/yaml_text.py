@@ -86,9 +86,9 @@ def load(text: str, where: str) -> Any:
     return documents[0] if documents else None
 
 
-def dump(content: Any) -> str:
-    """YAML that `load` reads back exactly."""
-    return yaml.dump(content, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=100)
+def dump(content: Any, unicode: bool = True) -> str:
+    """YAML that `load` reads back exactly. Without `unicode` it is all ASCII."""
+    return yaml.dump(content, Dumper=_Dumper, sort_keys=False, allow_unicode=unicode, width=100)
 
 
 class _Dumper(yaml.SafeDumper):
@@ -108,6 +108,8 @@ def _explained(error: yaml.MarkedYAMLError) -> str:
     problem = error.problem or "not valid YAML"
     if "'\\t'" in problem:
         return "YAML does not allow a tab here. Use spaces"
+    if "'`'" in problem:
+        return "the ``` lines of Markdown are not YAML. Remove them"
     if error.context or "not allowed here" in problem:
         return f"{problem}. Check the indentation, and quote a formula that starts with a symbol"
     return problem

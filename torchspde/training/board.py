@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 from torch.utils.tensorboard import FileWriter, summary
 
+from torchspde import checks
 from torchspde.multilevel.estimate import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LARGEST = 3.4e38  # TensorBoard stores float32
+LARGEST = 3.4e38  # TensorBoard stores float32
 
 
 def log_estimate(
@@ -37,13 +38,16 @@ def log_estimate(
         )
     if not isinstance(estimate, Estimate):
         raise ValueError(f"log_estimate takes the result of an MLMC call, not {estimate!r}.")
+    if callable(writer.all_writers):  # Lightning's stand-in for a writer, on all ranks but one
+        return
+    step = checks.integer("step", step, minimum=0)
     prefix = prefix and prefix.rstrip("/") + "/"
     for tag, value in totals(estimate).items():
-        if abs(value) <= _LARGEST:
+        if abs(value) <= LARGEST:
             writer.add_scalar(prefix + tag, value, step)
     for run, values in curves(estimate).items():
         for tag, value in values.items():
-            if abs(value) <= _LARGEST:
+            if abs(value) <= LARGEST:
                 _run_writer(writer, run).add_summary(summary.scalar(prefix + tag, value), step)
     if images:
         from torchspde import plots
@@ -83,10 +87,10 @@ def totals(estimate: Estimate) -> dict[str, float]:
 def curves(estimate: Estimate) -> dict[str, dict[str, float]]:
     """The numbers that share charts, by run and then by tag.
 
-    Those that span many decades are logarithms, since a chart's axis starts out linear.
+    They are logarithms, since a chart's axis starts out linear and cuts off the largest curve.
     """
     found = {
-        f"error_{name}": {"error/log10": _log10(value)}
+        f"error_{name.removesuffix('_error')}": {"error/log10": _log10(value)}
         for name, value in _errors(estimate).items()
     }
     for number, level in enumerate(estimate.levels):
@@ -94,8 +98,8 @@ def curves(estimate: Estimate) -> dict[str, dict[str, float]]:
             "levels/mean_norm_log10": _log10(level.mean_norm),
             "levels/variance_log10": _log10(level.variance),
             "levels/samples_log10": _log10(level.samples),
-            "levels/kurtosis": level.kurtosis,
-            "levels/seconds": level.seconds,
+            "levels/kurtosis_log10": _log10(level.kurtosis),
+            "levels/seconds_log10": _log10(level.seconds),
         }
     return found
 

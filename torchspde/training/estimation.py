@@ -124,16 +124,18 @@ class Estimation(LoaderFreeModule):
 
     def _log(self, final: bool) -> None:
         estimate, step, began = self.estimate, self._batches, time.perf_counter()
-        assert estimate is not None
+        assert estimate is not None and self.run is not None
+        predicted = self.run.predicted_seconds
         pictures = final or began >= self._pictures_due
         for writer in self.writers():
             board.log_estimate(writer, estimate, step, images=pictures)
-            if final:
-                writer.add_text("summary", textwrap.indent(str(estimate), "    "), step)
             if pictures:
+                writer.add_text("summary", textwrap.indent(str(estimate), "    "), step)
                 writer.flush()
+        known = predicted is not None and predicted < board.LARGEST
+        forecast = {"totals/predicted_seconds": predicted or 0.0} if known else {}
         for logger in self.loggers:
-            if not isinstance(logger, TensorBoardLogger):
-                logger.log_metrics(board.flat(estimate), step)
+            numbers = {} if isinstance(logger, TensorBoardLogger) else board.flat(estimate)
+            logger.log_metrics(numbers | forecast, step)
         if pictures:
             self._pictures_due = began + (time.perf_counter() - began) / _PICTURES_SHARE

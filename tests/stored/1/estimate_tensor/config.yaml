@@ -1,0 +1,19 @@
+# Repeat this run with: torchspde estimate --config config.yaml
+format_version: 1
+equation:
+  name: linear
+  b: 0.25
+  amplitude: 0.25
+  gain: 1.0
+samples: [40, 10]
+quantity: '[norm(u)^2, at(u, 0.5)]'
+levels:
+  points: 4
+  steps: 4
+scheme: ExponentialEuler
+seed: 1
+dtype: float64
+engine: torch
+trainer:
+  accelerator: cpu
+  logger: false
