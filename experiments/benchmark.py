@@ -7,16 +7,15 @@ Euler in float32, warm, on torch's threads. The baseline's chunk size is tuned f
 import argparse
 import math
 import os
-import subprocess
-import sys
 import tempfile
 from functools import partial
+from unittest.mock import patch
 
 import torch
 
 import torchspde as ts
 from experiments import baselines, peers
-from experiments.timing import best_setting, memory_growth, race, report, seconds
+from experiments.timing import best_setting, in_new_process, memory_growth, race, report, seconds
 
 PAIRS = [(4, 2), (16, 8), (26, 16), (64, 32), (102, 64), (256, 128), (1024, 512)]
 GRADIENTS = [(16, 200_000), (32, 30_000), (64, 6_000)]
@@ -104,9 +103,9 @@ def tolerance(rounds):
     }
 
 
-def _estimator(points, engine="auto"):
+def _estimator(points, engine="auto", steps=None):
     learner = scheme(learn=["gain", "amplitude"])
-    return ts.MLMC(learner, squared_norm, levels=[(points, points)], engine=engine)
+    return ts.MLMC(learner, squared_norm, levels=[(points, steps or points)], engine=engine)
 
 
 def _gradient(mlmc, samples):
@@ -149,16 +148,35 @@ def _one_gradient_code(name):
 
     make(16)()  # loads the libraries and the kernels
     run = make(30_000)
-    memory = memory_growth(run)
-    print(race({name: run}, 3)[name], memory, *run())
+    growth = memory_growth(run)
+    return race({name: run}, 3)[name], growth, *run()
 
 
 def other_gradients(rounds):
     for name in ["fused", "baseline", *peers.available()]:
-        code = f"from experiments import benchmark; benchmark._one_gradient_code({name!r})"
-        printed = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
         keys = ["seconds", "MB", "mean", "by gain", "by amplitude"]
-        yield {"code": name, **dict(zip(keys, map(float, printed.stdout.split()), strict=True))}
+        found = in_new_process(_one_gradient_code, name)
+        yield {"code": name, **dict(zip(keys, found, strict=True))}
+
+
+def gradient_memory(engine, samples, steps):
+    """In a process of its own: how far a value and its gradient raise the peak memory."""
+    _gradient(_estimator(32, engine), 16)  # loads the libraries and the kernels
+    return memory_growth(partial(_gradient, _estimator(32, engine, steps), samples))
+
+
+def memory(rounds):
+    """Peak memory of a gradient at N = 32, in MB, as the samples or the steps grow tenfold."""
+    for engine in ("fused", "torch"):
+        for samples, steps in [
+            (3_000, 32),
+            (30_000, 32),
+            (300_000, 32),
+            (3_000, 320),
+            (3_000, 3200),
+        ]:
+            growth = in_new_process(gradient_memory, engine, samples, steps)
+            yield {"engine": engine, "samples": samples, "steps": steps, "MB": growth}
 
 
 def overhead(rounds):
@@ -178,24 +196,33 @@ def overhead(rounds):
         yield {"levels": count, "median": 1e3 * times[len(times) // 2]}
 
 
+def _first_calls():
+    mlmc, found = _estimator(16), []
+    value = seconds(lambda: found.append(mlmc(samples=[10**4])))
+    return value, seconds(found[0].mean.backward)
+
+
 def compilation(rounds):
     """A new process's first value and first gradient, with an empty and then a filled cache."""
-    code = (
-        "from experiments.benchmark import _estimator, seconds; mlmc = _estimator(16); found = [];"
-        "print(seconds(lambda: found.append(mlmc(samples=[10**4]))),"
-        "seconds(found[0].mean.backward))"
-    )
-    with tempfile.TemporaryDirectory() as cache:
+    with tempfile.TemporaryDirectory() as cache, patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
         for state in ("empty", "filled"):
-            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-            printed = subprocess.check_output([sys.executable, "-c", code], env=environment)
-            value, gradient = map(float, printed.split())
+            value, gradient = in_new_process(_first_calls)
             yield {"cache": state, "value": value, "gradient": gradient}
 
 
 PARTS = {
     part.__name__: part
-    for part in (plan, pairs, others, tolerance, gradients, other_gradients, overhead, compilation)
+    for part in (
+        plan,
+        pairs,
+        others,
+        tolerance,
+        gradients,
+        other_gradients,
+        memory,
+        overhead,
+        compilation,
+    )
 }
 
 

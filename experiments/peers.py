@@ -2,7 +2,7 @@
 
 Neither has an exponential integrator, and their explicit schemes are unstable at these steps. So
 each gets the exponential Euler step as an Euler–Maruyama step of a modified equation, in the real
-and imaginary parts of the modes. Each takes its fastest documented Brownian motion.
+and imaginary parts of the modes. Each takes its cheapest kind of Brownian motion.
 """
 
 import math
@@ -79,8 +79,17 @@ def with_diffrax(points, steps, samples, gradient):
     def diffusion(t, y, parameters):
         return lineax.DiagonalLinearOperator(jnp.sqrt(parameters[1]) * spread)
 
+    def brownian_motion(key):
+        if not gradient:
+            return diffrax.UnsafeBrownianPath(start.shape, key)
+        # That one refuses reverse mode. A path drawn beforehand spares the search of a tree.
+        increments = jax.random.normal(key, (steps + 1, len(start))) * math.sqrt(dt)
+        return diffrax.LinearInterpolation(jnp.arange(steps + 1) * dt, increments.cumsum(0))
+
+    reverse = diffrax.RecursiveCheckpointAdjoint(checkpoints=steps)
+
     def squared_norm(key, parameters):
-        noise = diffrax.ControlTerm(diffusion, diffrax.UnsafeBrownianPath(start.shape, key))
+        noise = diffrax.ControlTerm(diffusion, brownian_motion(key))
         y = diffrax.diffeqsolve(
             diffrax.MultiTerm(diffrax.ODETerm(vector_field), noise),
             diffrax.Euler(),
@@ -90,7 +99,7 @@ def with_diffrax(points, steps, samples, gradient):
             start,
             parameters,
             max_steps=steps,
-            adjoint=diffrax.DirectAdjoint() if gradient else diffrax.ForwardMode(),
+            adjoint=reverse if gradient else diffrax.ForwardMode(),
         ).ys[-1]
         return 2 * y @ y - y[0] ** 2
 

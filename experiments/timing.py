@@ -1,8 +1,10 @@
 """What the benchmarks share: interleaved timing, peak memory, and the table of results."""
 
 import json
+import multiprocessing
 import platform
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import torch
@@ -43,6 +45,12 @@ def memory_growth(fn):
     before = read("VmRSS")
     fn()
     return read("VmHWM") - before
+
+
+def in_new_process(fn, *arguments):
+    """`fn(*arguments)`, where no earlier work has loaded, compiled or allocated anything."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(fn, *arguments).result()
 
 
 def report(name, rows):

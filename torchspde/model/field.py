@@ -171,6 +171,11 @@ class Field:
 
         return plots.field(self, ax)
 
+    def _repr_png_(self) -> bytes | None:
+        from torchspde import plots
+
+        return plots.thumbnail(self)
+
     def __len__(self) -> int:
         if not self.shape:
             raise TypeError("This Field is a single function, so it has no length.")

@@ -85,7 +85,7 @@ def callback(emit: Callable[..., None]) -> Any:
 
 
 def _word(value: Any) -> Any:
-    return value.data_ptr() if isinstance(value, torch.Tensor) else value
+    return value if isinstance(value, int) else value.data_ptr()
 
 
 def pack(*records: Any) -> torch.Tensor:

@@ -41,10 +41,10 @@ def _economised(
     """A near-best polynomial on [low, high]: a Taylor series less Chebyshev polynomials."""
     coefficients = [series(n) for n in range(terms + 6)]
     scale, shift = 2 / Fraction(high - low), -Fraction(high + low) / Fraction(high - low)
-    chebyshev = [[Fraction(1)], [shift, scale]]
+    chebyshev, zero = [[Fraction(1)], [shift, scale]], Fraction(0)
     while len(chebyshev) < len(coefficients):
         older, last = chebyshev[-2:]
-        parts = zip([*last, 0], [0, *last], [*older, 0, 0], strict=True)
+        parts = zip([*last, zero], [zero, *last], [*older, zero, zero], strict=True)
         chebyshev.append([2 * (shift * a + scale * b) - c for a, b, c in parts])
     while len(coefficients) > terms:
         basis = chebyshev[len(coefficients) - 1]

@@ -1,0 +1,40 @@
+"""The benchmarks' baseline solves the library's problem, and a gradient's memory is bounded."""
+
+import sys
+
+import pytest
+import torch
+
+import torchspde as ts
+from experiments import baselines, benchmark, timing
+
+LEVELS = [(4, 4), (8, 8), (12, 16)]
+
+
+def test_the_baseline_estimates_the_same_mean_and_level_variances():
+    torch.manual_seed(0)
+    samples = [100_000, 20_000, 20_000]
+    mean, variances = baselines.estimate(LEVELS, samples, 2**16)
+    ours = ts.MLMC(benchmark.scheme(), levels=LEVELS)(samples=samples, seed=0)
+    assert (ours.mean - ts.Field(mean, ours.mean.domain)).norm() < 5 * ours.sampling_error
+    assert variances == pytest.approx([level.variance for level in ours.levels], rel=0.1)
+
+
+def test_the_baseline_estimates_the_same_gradient():
+    torch.manual_seed(0)
+    _, gain, amplitude = baselines.value_and_gradient((8, 8), None, 100_000, 2**16)
+    spde = ts.equations.trigonometric(learn=["gain", "amplitude"])
+    mlmc = ts.MLMC(ts.ExponentialEuler(spde), benchmark.squared_norm, levels=[(8, 8)])
+    for parameter, theirs in [
+        (spde.reaction.gain, gain),
+        (spde.noise.log_amplitude, amplitude / 4),
+    ]:
+        ours = mlmc.gradient(parameter, samples=[100_000], seed=0)
+        assert abs(ours.mean - theirs) < 5 * 2**0.5 * ours.sampling_error
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize(("samples", "steps"), [(30_000, 32), (1500, 640)])
+def test_a_gradient_of_many_or_long_paths_takes_bounded_memory(samples, steps, engine):
+    # Plain autograd would keep about 700 MB.
+    assert timing.in_new_process(benchmark.gradient_memory, engine, samples, steps) < 250
