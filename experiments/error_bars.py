@@ -88,12 +88,19 @@ def cubic_energy(scheme):
     return scalar(ts.MLMC(scheme(spde), squared_norm), 0.50046)
 
 
+def trigonometric_field(scheme):
+    """Heavy tails. There is no closed form, so the truth is a far tighter estimate."""
+    spde = ts.equations.trigonometric()
+    truth = ts.MLMC(ts.ExponentialEuler(spde), levels=ts.Hierarchy())(2e-4, seed=2**40).mean
+    return Problem(ts.MLMC(scheme(spde)), lambda estimate: (estimate.mean - truth).norm().item())
+
+
 STUDIES = [
     *((mean_field, scheme, tolerance) for scheme in SCHEMES for tolerance in (4e-3, 1e-3)),
     *((energy, scheme, tolerance) for scheme in SCHEMES for tolerance in (4e-3, 1e-3)),
-    (energy_gradient, ts.ExponentialEuler, 4e-2),
+    *((energy_gradient, scheme, 4e-2) for scheme in SCHEMES),
     (energy_gradient, ts.ExponentialEuler, 1e-2),
-    (energy_gradient, ts.Milstein, 4e-2),
+    (trigonometric_field, ts.ExponentialEuler, 2e-3),
     (white_noise_energy, ts.ExponentialEuler, 3e-3),
     (white_noise_energy, ts.Milstein, 1e-2),
     (running_maximum, ts.ExponentialEuler, 2e-2),
@@ -102,27 +109,30 @@ STUDIES = [
 ]
 
 
-def study(problem, tolerance, seeds):
-    """The true and the reported error over the seeds, as shares of the tolerance."""
-    errors, reported, work, converged = [], [], [], 0
-    for seed in range(seeds):
-        estimate = problem.estimate(tolerance, seed=seed)
-        errors.append(problem.error(estimate) / tolerance)
-        reported.append(estimate.rmse / tolerance)
-        work.append(estimate.work)
-        converged += estimate.converged
-    squares = np.square(errors)
-    true = math.sqrt(squares.mean())
-    return {
-        "seeds": seeds,
-        "converged": converged,
+def trial(problem, tolerance, seed):
+    """One estimate's true and reported error as shares of the tolerance, its work and verdict."""
+    estimate = problem.estimate(tolerance, seed=seed)
+    errors = problem.error(estimate) / tolerance, estimate.rmse / tolerance
+    return *errors, estimate.work, estimate.converged
+
+
+def summary(trials):
+    """Root mean squares over the seeds. `true_error` is the standard error of `true`."""
+    errors, reported, work, converged = np.array(trials).T
+    true = math.sqrt(np.mean(errors**2))
+    figures = {
         "true": true,
-        "true_error": squares.std(ddof=1) / math.sqrt(seeds) / (2 * true),
-        "reported": math.sqrt(np.square(reported).mean()),
-        "worst": max(errors),
-        "work": float(np.mean(work)),
-        "engine": estimate.engine,
+        "true_error": np.std(errors**2, ddof=1) / math.sqrt(len(trials)) / (2 * true),
+        "reported": math.sqrt(np.mean(reported**2)),
+        "worst": errors.max(),
+        "work": work.mean(),
     }
+    counts = {"seeds": len(trials), "converged": int(converged.sum())}
+    return counts | {name: float(f"{value:.4g}") for name, value in figures.items()}
+
+
+def study(problem, tolerance, seeds):
+    return summary([trial(problem, tolerance, seed) for seed in range(seeds)])
 
 
 def main():

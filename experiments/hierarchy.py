@@ -1,6 +1,6 @@
 """Is the library's own choice of levels any dearer than the paper's hierarchy?
 
-    python -m experiments.hierarchy [--tolerances 1e-2 1e-3] [--seeds 8]
+    python -m experiments.hierarchy [--tolerances 1e-2 1e-3] [--seeds 4]
 
 Both estimate E U(T) adaptively, with the same seeds. Work counts every path, pilots included.
 """

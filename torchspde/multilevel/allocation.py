@@ -8,7 +8,13 @@ from torchspde.multilevel.statistics import Summary
 
 #: Each variance is raised as if this many large samples had been missed so far.
 _UNSEEN = 2
-_LIGHT_KURTOSIS = 20  # squares and products of normals stay below this
+LIGHT_KURTOSIS = 20  # squares and products of normals stay below this
+_PILOT_COST = 2**25
+
+
+def pilot_samples(cost: float) -> int:
+    """A term's first samples: 64, or as few as 16 where they could be most of a run's work."""
+    return 64 if 64 * cost <= _PILOT_COST else 32 if 32 * cost <= _PILOT_COST else 16
 
 
 class Need(NamedTuple):
@@ -35,7 +41,7 @@ def needs(terms: Sequence[Summary]) -> list[Need]:
     terms beside it. Heavy tails count from further away, since from level to level their samples
     grow rare faster than they grow small.
     """
-    heavy = [max(0.0, term.outlier - _LIGHT_KURTOSIS * term.variance) for term in terms]
+    heavy = [max(0.0, term.outlier - LIGHT_KURTOSIS * term.variance) for term in terms]
     found = []
     for here, term in enumerate(terms):
         beside = (other.outlier / 4 for other in terms[max(0, here - 1) : here + 2])
@@ -51,8 +57,8 @@ def spread(terms: Sequence[Need], counts: Sequence[float] | None = None) -> floa
     return sum(term.spread(count) for term, count in zip(terms, counts, strict=True))
 
 
-def allocate(terms: Sequence[Need], variance: float, least: int = 1) -> list[int]:
-    """The cheapest counts that reach a variance. None is below `least` or the samples so far.
+def allocate(terms: Sequence[Need], variance: float) -> list[int]:
+    """The cheapest counts that reach a variance. None is below the samples so far, or a pilot.
 
     Without reserves they are M = λ·√(V/C), with λ = Σ√(VC)/variance. The samples that are
     already there lower λ and the reserves raise it, so it is found by bisection.
@@ -61,8 +67,7 @@ def allocate(terms: Sequence[Need], variance: float, least: int = 1) -> list[int
     def counts(multiplier: float) -> list[float]:
         return [
             max(
-                least,
-                term.samples,
+                term.samples or pilot_samples(term.cost),
                 multiplier * math.sqrt(term.variance / term.cost),
                 multiplier ** (2 / 3) * (2 * term.reserve / term.cost) ** (1 / 3),
             )

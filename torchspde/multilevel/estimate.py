@@ -62,6 +62,7 @@ class Estimate(Report):
         seconds: the time that the run took.
         seed: repeats the run.
         engine, engine_reason: which engine ran, and why if it was not the fused one.
+        times: when the quantity saw the field, if `times` was given.
     """
 
     mean: Observation
@@ -72,6 +73,7 @@ class Estimate(Report):
     seed: int
     engine: str
     engine_reason: str | None
+    times: list[float] | None
     _records: Sequence[Record]
     _order: float
     _bias: float | None
@@ -150,7 +152,7 @@ class Estimate(Report):
     def to_dict(self) -> dict[str, Any]:
         """Everything but the mean, ready for JSON. Numbers that are not finite become None."""
         errors = ("rmse", "sampling_error", "bias", "converged", "tolerance")
-        run = ("work", "seconds", "seed", "engine", "engine_reason", "warnings")
+        run = ("work", "seconds", "seed", "engine", "engine_reason", "times", "warnings")
         found = {name: getattr(self, name) for name in (*errors, *run)}
         levels = [asdict(level) for level in self.levels]
         return strict(found | {"rates": self.rates._asdict(), "levels": levels})

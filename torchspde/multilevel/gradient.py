@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchspde.engines.observers import raw
 from torchspde.engines.solver import Solver
 from torchspde.errors import ReplayError
 from torchspde.model.field import Field
@@ -176,11 +177,11 @@ class GradientTerm:
         solver = self.term.solver
         with solver.capture.replay() as sums:
             one = torch.ones(1, dtype=torch.float64, device=solver.spde.device)
-            value, _ = self.term.pull_back(samples, one)
+            totals = self.term.pull_back([samples], one)
         used = [solver.capture.tensors[key] for key in sums]
         weights = [total.to(t.dtype) for total, t in zip(sums.values(), used, strict=True)]
         total = self.parameters.gradient(used, weights)
-        if not (value.isfinite().all() and total.isfinite().all()):
+        if not all(raw(part).isfinite().all() for part in (total, *totals)):
             raise ReplayError(
                 f"{self.label}: the quantity or its gradient is not finite for one of the samples "
                 f"{samples[0]} to {samples[-1]}, although every path is. The reaction or the "

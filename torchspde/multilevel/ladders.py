@@ -26,6 +26,11 @@ def rungs(hierarchy: Hierarchy) -> list[Resolution]:
         return found
 
 
+def spent(seen: Seen) -> float:
+    """The cost of all samples so far, trials included."""
+    return sum(index.cost * term.samples for index, term in seen.items())
+
+
 @dataclass(frozen=True)
 class Choice:
     """The levels in use: a stretch of a ladder."""
@@ -64,11 +69,10 @@ class Comparison:
     seen: Seen
     variance: float
     extra: int
-    pilot: int
 
     def cost(self, needs: Sequence[Need]) -> float:
         """What is left to pay."""
-        counts = allocation.allocate(needs, self.variance, self.pilot)
+        counts = allocation.allocate(needs, self.variance)
         return allocation.remaining_cost(needs, counts)
 
     def improve(
@@ -77,8 +81,7 @@ class Comparison:
         """A cheaper choice, or else the same one and any samples that a rival should get first."""
         needs = choice.needs(self.seen, self.extra)
         cost = self.cost(needs)
-        spent = sum(index.cost * term.samples for index, term in self.seen.items())
-        allowance = min(_TRIAL_SHARE * cost, spent / 4)
+        allowance = min(_TRIAL_SHARE * cost, spent(self.seen) / 4)
         rivals = [replace(choice, ladder=other) for other in ladders if other is not choice.ladder]
         rivals = [*self._later_starts(choice), *rivals]
         for rival in rivals:

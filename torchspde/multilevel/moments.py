@@ -33,8 +33,9 @@ class Moments:
     @classmethod
     def of(cls, rows: Tensor, pivot: Tensor | None = None) -> "Moments":
         """The moments of `rows`, `[samples, entries]`; by default about their own pivot."""
-        pivot = rows[:PIVOT_SAMPLES].double().mean(0) if pivot is None else pivot
-        d = rows.double() - pivot
+        rows = rows.double()
+        pivot = rows[:PIVOT_SAMPLES].detach().mean(0) if pivot is None else pivot
+        d = rows - pivot
         squares = d * d
         sizes = squares.sum(1)
         return cls(len(rows), pivot, d.sum(0), squares.sum(0), sizes @ d, sizes @ sizes)

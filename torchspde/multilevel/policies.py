@@ -14,7 +14,7 @@ from torchspde.engines.base import Resolution
 from torchspde.errors import DivergenceError
 from torchspde.multilevel import allocation, statistics
 from torchspde.multilevel.bias import Assessment, Seen
-from torchspde.multilevel.ladders import Choice, Comparison, rungs
+from torchspde.multilevel.ladders import Choice, Comparison, rungs, spent
 from torchspde.multilevel.plans import Hierarchy, Index, Plan, indices
 from torchspde.multilevel.preview import Preview
 from torchspde.multilevel.spectrum import MAX_FIRST_STEPS, Spectrum
@@ -22,8 +22,10 @@ from torchspde.noise.streams import MAX_SAMPLES
 
 #: The share of the squared tolerance that goes to the squared bias.
 BIAS_SHARE = 0.25
-PILOT_SAMPLES = 64
 _PILOT_LEVELS = 4
+_MOST_WIDENED = 512  # points, to which a first level may grow without gaining steps
+_LONG_PILOT = 2**30  # by `Index.cost`
+_NEGLIGIBLE = 0.1  # of a difference's mean square
 _STAGE = 8  # the variance falls by at most this factor between two decisions
 _MARGIN = 0.97  # aiming just below the goal spares a string of tiny last rounds
 # A search for a first sign of the answer ends once it has had this many samples and this cost.
@@ -114,7 +116,6 @@ class Adaptive:
     ) -> None:
         self.goal, self.spectrum, self.preview = goal, spectrum, preview
         self._automatic = levels is None
-        self._pilot = PILOT_SAMPLES if spectrum.random else 2
         self._notes: list[str] = []
         self._piloted = False
         if levels is None:
@@ -127,12 +128,15 @@ class Adaptive:
         self._climb([rungs(Hierarchy(*first, growth)) for growth in self.spectrum.growths])
 
     def _climb(self, ladders: Sequence[Sequence[Resolution]]) -> None:
-        self._ladders = ladders
+        self._ladders, self._allocating = ladders, False
         self._choice = Choice(ladders[0], 0, 0).extended(min(_PILOT_LEVELS, self.goal.max_levels))
 
     @property
     def levels(self) -> list[Resolution]:
         return self._choice.levels
+
+    def _pilot(self, index: Index) -> int:
+        return allocation.pilot_samples(index.cost) if self.spectrum.random else 2
 
     def recover(self, error: DivergenceError) -> None:
         points, steps = self._choice.ladder[0]
@@ -152,15 +156,23 @@ class Adaptive:
         known, ladders = seen(), self._ladders
         while True:
             terms = self._choice.terms
-            if unpiloted := {index: self._pilot for index in terms if index not in known}:
+            if unpiloted := {index: self._pilot(index) for index in terms if index not in known}:
                 return unpiloted
             self._piloted = True
             state = self._assess(self.levels, known)
             aim, needs = self._aim(state), allocation.needs(state.terms)
             if self._automatic and len(terms) > 1:
                 choice, trial = self._revised(state, aim, known, ladders)
+                probe = self._time_probe(state) if choice.start > self._choice.start else None
+                if probe is not None and probe not in known:
+                    return {probe: self._pilot(probe)}
                 if trial:
                     return trial
+                if probe and known[probe].mean_square < _NEGLIGIBLE * state.terms[1].mean_square:
+                    points, steps = self.levels[0]
+                    self._start_from(Resolution(2 * points, steps))
+                    ladders = self._ladders
+                    continue
                 if choice is not self._choice:
                     # Ladders disagree on how many levels are to come, so two could swap for ever.
                     ladders = ladders if choice.ladder is self._choice.ladder else []
@@ -170,7 +182,7 @@ class Adaptive:
             if self._extra(state, stage):
                 self._choice = self._choice.extended(1)
                 continue
-            counts = self._counts(state, needs, aim, stage)
+            counts, self._allocating = self._counts(state, needs, aim, stage), True
             wanted = zip(state.terms, counts, strict=True)
             return {
                 t.index: min(n, MAX_SAMPLES) for t, n in wanted if t.samples < min(n, MAX_SAMPLES)
@@ -188,8 +200,21 @@ class Adaptive:
         if aim == 0:
             return choice, {}
         variance = (1 - BIAS_SHARE) * aim**2
-        comparison = Comparison(seen, variance, self._extra(state, aim), self._pilot)
+        comparison = Comparison(seen, variance, self._extra(state, aim))
         return comparison.improve(choice, ladders)
+
+    def _time_probe(self, state: Assessment) -> Index | None:
+        """The first level's difference in time alone, if a pilot of it can be trusted.
+
+        Where that is negligible the level lacks only points, and a later start on the same ladder
+        would make every level pay for steps that it does not need.
+        """
+        points, steps = first = self.levels[0]
+        light = state.terms[1].kurtosis < allocation.LIGHT_KURTOSIS
+        # Means that keep growing must be followed up one ladder, to see whether they ever fall.
+        if light and 2 * points <= _MOST_WIDENED and state.extrapolated < math.inf:
+            return Index(Resolution(points, 2 * steps), first)
+        return None
 
     def _assess(self, levels: Sequence[Resolution], seen: Seen) -> Assessment:
         terms = [seen[index] for index in indices(levels)]
@@ -214,8 +239,8 @@ class Adaptive:
             )
         if self.goal.relative and state.varies and state.mean_norm < 3 * state.sampling_error:
             return (
-                f"The mean cannot be told from zero to within {state.sampling_error:.2g}, so no "
-                "relative tolerance can be met. Give an absolute tolerance."
+                f"The mean cannot be told from zero to within {state.sampling_error:.2g}, so a "
+                "relative tolerance might never be met. Give an absolute tolerance."
             )
         return None
 
@@ -231,7 +256,8 @@ class Adaptive:
             return 0  # more steps cannot make up for missing modes
         if not math.isfinite(bias):
             return 1
-        rate = statistics.weak_rate(state.differences, state.order)
+        # A rate well below the order belongs to coarse levels, and seldom lasts.
+        rate = (statistics.weak_rate(state.differences, state.order) + state.order) / 2
         halvings = math.log2(bias / allowed) if allowed > 0 else rate
         return min(len(room), math.ceil(halvings / rate))
 
@@ -246,7 +272,8 @@ class Adaptive:
         have = [term.samples for term in state.terms]
         if self._unknown(state):
             cost = sum(need.cost * need.samples for need in needs)
-            enough = have[0] >= _SEARCH_SAMPLES and cost >= _SEARCH_COST
+            hopeful = state.mean_norm > 2 * state.sampling_error > 0
+            enough = have[0] >= _SEARCH_SAMPLES and cost >= _SEARCH_COST * (64 if hopeful else 1)
             return have if enough else [4 * count for count in have]
         variance = self._variance(state, stage)
         if allocation.spread(needs) > variance and self.spectrum.random:
@@ -256,6 +283,9 @@ class Adaptive:
 
     def forecast(self, seen: Callable[[], Seen]) -> Targets:
         known, choice = seen(), self._choice
+        # While the levels are being chosen a forecast can be out by orders of magnitude.
+        if not self._allocating and spent(known) < _LONG_PILOT:
+            return {}
         while choice.terms and choice.terms[-1] not in known:
             choice = Choice(choice.ladder, choice.start, choice.stop - 1)
         if not choice.terms or any(i not in known or known[i].draws < 2 for i in choice.terms):
@@ -266,7 +296,7 @@ class Adaptive:
             return {}
         extra = self._extra(state, aim)
         counts = allocation.allocate(
-            choice.needs(known, extra), _MARGIN * (1 - BIAS_SHARE) * aim**2, self._pilot
+            choice.needs(known, extra), _MARGIN * (1 - BIAS_SHARE) * aim**2
         )
         return dict(zip(choice.extended(extra).terms, counts, strict=True))
 

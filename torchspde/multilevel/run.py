@@ -22,7 +22,9 @@ from torchspde.multilevel.statistics import Summary, Tally
 from torchspde.multilevel.tables import duration
 
 _STEP_COST = {"fused": 2**28, "torch": 2**25}  # by `Index.cost`; a fraction of a second
-_LEAST_BATCH = 64  # engines run fewer samples no faster
+_LEAST_BATCH = 64  # fewer samples waste most of an engine's speed
+_SMALLEST_BATCH = 16  # one vector of the fused engine
+_OVERRUN = 0.1  # of `max_seconds`, that a last batch is allowed
 _TIMED_COST = 2**21  # the time of a smaller batch is mostly overhead
 
 
@@ -133,6 +135,11 @@ class Run:
             if count == 0:
                 self._stopped_by = f"max_work={self.budget.work:g}"
                 return 0
+        if self.budget.seconds < math.inf and self._pace and self._usable():
+            count = self._in_time(index, count)
+            if count == 0:
+                self._stopped_by = f"max_seconds={self.budget.seconds:g}"
+                return 0
         if index not in self._terms:
             self._terms[index] = self._new_term(index)
         term, began = self._terms[index], time.perf_counter()
@@ -159,6 +166,16 @@ class Run:
         share = math.ceil((self._targets[index] - self._samples(index)) * min(1, left / wanted))
         count = min(count, max(share, 2), int(left // index.work))
         return count if count + self._samples(index) > 1 or self._targets[index] == 1 else 0
+
+    def _in_time(self, index: Index, count: int) -> int:
+        """A batch, cut to the time that is left, since a path cannot be stopped half way."""
+        left = self._deadline - time.perf_counter() + _OVERRUN * self.budget.seconds
+        fits = int(left / self._sample_seconds(index))
+        return min(count, max(0, fits - fits % _SMALLEST_BATCH))
+
+    def _sample_seconds(self, index: Index) -> float:
+        timed = index if index in self._pace else max(self._pace, key=lambda other: other.cost)
+        return self._pace[timed] * index.cost
 
     def _new_term(self, index: Index) -> Sampler:
         return Term(self.solver, *index, self.seed)
@@ -187,9 +204,8 @@ class Run:
         forecast = self.policy.forecast(self._seen) if self._pace else {}
         if not forecast:
             return None
-        finest = self._pace[max(self._pace, key=lambda index: index.cost)]
         return self.seconds + sum(
-            self._pace.get(index, finest) * index.cost * max(0, count - self._samples(index))
+            self._sample_seconds(index) * max(0, count - self._samples(index))
             for index, count in (self._targets | forecast).items()
         )
 
@@ -211,7 +227,7 @@ class Run:
             failures = [self._stop_message()]
         notes = [*failures, *([] if verdict is None else verdict.notes)]
         solver, terms = self.solver, [self._terms[index] for index in indices(levels)]
-        solver.finest_points = levels[-1].points
+        solver.finest_points, times = levels[-1].points, getattr(solver.observer, "times", None)
         with torch.set_grad_enabled(self._tracking):
             estimate = self._assemble(
                 terms,
@@ -222,6 +238,7 @@ class Run:
                 seed=self.seed,
                 engine=solver.engine.name,
                 engine_reason=solver.engine_reason,
+                times=None if times is None else list(times),
                 _records=[
                     Record(index, term.moments, self._term_seconds[index])
                     for index, term in zip(indices(levels), terms, strict=True)

@@ -1,7 +1,9 @@
 """One term of the telescoping sum: its samples, their moments, and the replay for gradients."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -45,12 +47,11 @@ class Space:
     def moments(self, observed: Sequence[Observation], pivot: Tensor | None) -> Moments:
         """The moments of `differences(observed)`."""
         fine = raw(observed[0])
-        if pivot is None:
-            head = [rewrap(o, raw(o)[:PIVOT_SAMPLES]) for o in observed]
-            pivot = self.differences(head).detach().mean(0)
-        plain = fine.device.type == "cpu" and fine.dtype.to_real().itemsize >= 4
-        if not plain or fine.requires_grad or fine.numel() < _COMPILED_ENTRIES:
+        plain = fine.numel() >= _COMPILED_ENTRIES and fine.is_cpu and not fine.requires_grad
+        if not plain or fine.dtype.to_real().itemsize < 4:
             return Moments.of(self.differences(observed), pivot)
+        if pivot is None:
+            pivot = self.differences([rewrap(o, raw(o)[:PIVOT_SAMPLES]) for o in observed]).mean(0)
         from torchspde.multilevel import compiled  # loading Numba takes time
 
         weights = pivot.new_ones(fine.shape[1:])
@@ -90,7 +91,8 @@ def padded(vector: Tensor, entries: int) -> Tensor:
 def padded_sum(vectors: Sequence[Tensor]) -> Tensor:
     """The sum of the vectors of several levels."""
     entries = max(len(vector) for vector in vectors)
-    return torch.stack([padded(vector, entries) for vector in vectors]).sum(0)
+    first, *others = (padded(vector, entries) for vector in vectors)
+    return sum(others, first)
 
 
 @dataclass
@@ -166,7 +168,7 @@ class Term:
     def _merged(self, old: Moments | None, samples: range, observed: list[Observation]) -> Moments:
         assert self.space is not None
         new = self.space.moments(observed, None if old is None else old.pivot)
-        if not (new.fourth.is_meta or new.fourth.isfinite()):
+        if not (new.fourth.is_meta or math.isfinite(new.fourth.item())):
             sizes = self.space.differences(observed).abs().nan_to_num(torch.inf, torch.inf)
             row = int(sizes.amax(1).argmax())
             raise DivergenceError(
@@ -176,32 +178,32 @@ class Term:
             )
         return new if old is None else old + new
 
-    def pull_back(self, samples: range, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """Inside `Capture.replay`: add the gradient of Σ weights·Y over a range of samples.
+    def pull_back(self, batches: Sequence[range], weights: Tensor) -> list[Observation]:
+        """Inside `Capture.replay`: add the gradient of Σ weights·Y over some ranges of samples.
 
-        Returns Σ Y, and the size of the observations.
+        Returns each path's observations, summed to a batch of one.
         """
         assert self.space is not None
-        signed = zip((1, -1), self._examples, strict=False)
-        cotangents = [sign * self.space.cotangent(weights, like) for sign, like in signed]
-        total, size = torch.zeros_like(weights), weights.new_zeros(())
-        for chunk in self.paths.chunks(samples):
+        fine, *coarse = (self.space.cotangent(weights, like) for like in self._examples)
+        cotangents = [fine, *(-part for part in coarse)]
+        totals: list[Tensor] = []
+        for chunk in chain.from_iterable(map(self.paths.chunks, batches)):
             observed = self.paths.pull_back(chunk, cotangents)
-            sums = [rewrap(o, raw(o).sum(0, keepdim=True, dtype=_wide(o))) for o in observed]
-            total = total + self.space.differences(sums)[0]
-            size = torch.maximum(size, self.space.rows(sums[0]).abs().max() / len(chunk))
-        return total, size
+            sums = [raw(o).sum(0, keepdim=True, dtype=_wide(o)) for o in observed]
+            totals = [a + b for a, b in zip(totals, sums, strict=True)] if totals else sums
+        return list(map(rewrap, self._examples, totals))
 
     def replay(self, weights: Tensor) -> None:
         """Add the gradient of weights·(mean of Y), and check that the samples repeat."""
-        assert self.moments is not None
-        weights = weights[: len(self.moments.pivot)] / self.samples
-        totals, sizes = zip(
-            *(self.pull_back(batch, weights) for batch in self._batches), strict=True
-        )
-        size = torch.stack(sizes).max() + (self.moments.second.max() / self.samples).sqrt()
-        replayed = torch.stack(totals).sum(0) / self.samples
-        check_replay(replayed, self.moments.mean, size, self.solver.spde.dtype)
+        assert self.moments is not None and self.space is not None
+        moments, count = self.moments, self.samples
+        totals = self.pull_back(self._batches, weights[: len(moments.pivot)] / count)
+        replayed = self.space.differences(totals)[0] / count
+        if weights.is_meta or torch.equal(replayed, moments.mean):
+            return
+        sizes = self.space.rows(totals[0]).abs() / count + self.space.rows(self._examples[0]).abs()
+        size = sizes.max() + (moments.second.max() / count).sqrt()
+        check_replay(replayed, moments.mean, size, self.solver.spde.dtype)
 
 
 def _wide(observed: Observation) -> torch.dtype:

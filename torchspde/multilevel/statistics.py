@@ -68,6 +68,11 @@ class Summary:
         return math.sqrt(max(0.0, self.mean_norm**2 - self.error**2))
 
     @property
+    def mean_square(self) -> float:
+        """E‖Y‖²."""
+        return self.mean_norm**2 + self.variance
+
+    @property
     def significant(self) -> bool:
         """Whether the mean stands clear of its noise."""
         return self.mean_norm > 3 * self.error
@@ -121,21 +126,27 @@ def sampling_error(terms: Sequence[Summary]) -> float:
 def weak_rate(differences: Sequence[Summary], order: float) -> float:
     """The rate at which to extrapolate the means: `order`, or less if they show it.
 
-    This is a line through the last means that stand clear of their noise, weighted by their
-    precision, with `order` as the prior for its slope.
+    It is fitted to the last means that stand clear of their noise. Where these are unsure it
+    leans on twice as many, and those in turn on `order`.
     """
-    clear = [(x, term) for x, term in enumerate(differences) if term.significant][-_WINDOW:]
+    clear = [(x, term) for x, term in enumerate(differences) if term.significant]
     if len(clear) < 2:
         return order
+    expected = min(order, _fall(clear[-2 * _WINDOW :], order)) if len(clear) > _WINDOW else order
+    return min(order, max(_LEAST_ORDER, _fall(clear[-_WINDOW:], expected)))
+
+
+def _fall(terms: Sequence[tuple[int, Summary]], expected: float) -> float:
+    """The rate of a line through log₂ of the means, weighted by precision, with a prior on it."""
     points = [
         (x, math.log2(term.signal), 1 / (0.05**2 + 2 * (term.error / term.signal) ** 2))
-        for x, term in clear
+        for x, term in terms
     ]
     centre = sum(x * weight for x, _, weight in points) / sum(weight for *_, weight in points)
     fall = -sum(weight * (x - centre) * y for x, y, weight in points)
     precision = sum(weight * (x - centre) ** 2 for x, _, weight in points)
     prior = 1 / 0.3**2
-    return min(order, max(_LEAST_ORDER, (fall + prior * order) / (precision + prior)))
+    return (fall + prior * expected) / (precision + prior)
 
 
 def variance_rate(differences: Sequence[Summary]) -> float:
