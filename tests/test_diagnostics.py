@@ -50,7 +50,7 @@ def test_the_table_prints_and_exports(table):
     assert data["levels"][0]["telescoping"] is None
     assert data["rates"]["beta"] == table.rates.beta
     assert f"beta {table.rates.beta:.2f}" in str(table)
-    assert table._repr_html_().count("<table>") == 2
+    assert table._repr_html_().count("<table") == 2
 
 
 def test_a_wrong_coarsening_fails_the_telescoping_check():

@@ -50,6 +50,8 @@ def test_one_level_is_plain_monte_carlo_with_an_unknown_bias():
 def test_a_field_at_several_times_has_the_exact_means():
     estimate = linear(times=[0, 0.25, 0.5])(samples=[20000, 2000, 500, 200], seed=0)
     assert estimate.mean.shape == (3,)
+    assert estimate.times == estimate.to_dict()["times"] == [0, 0.25, 0.5]
+    assert "3 fields on 32 points" in str(estimate)
     for field, time in zip(estimate.mean[1:], [0.25, 0.5], strict=True):
         error = closed_forms.mean_field_error(field.coefficients.numpy(), time=time)
         assert error < 3 * estimate.rmse
@@ -85,6 +87,7 @@ def test_a_plan_repeats_with_the_same_seed_and_is_fresh_with_another():
     again, fresh = (mlmc(plan=first.plan, seed=seed) for seed in (3, 4))
     assert again.mean.item() == pytest.approx(first.mean.item(), rel=1e-6)
     assert fresh.plan == first.plan
+    assert repr(ts.Plan([(4, 4)], [10])) == "Plan(levels=[(4, 4)], samples=[10])"
     assert 1e-6 < abs(fresh.mean - first.mean) < 6 * first.sampling_error
 
 
@@ -197,6 +200,8 @@ def test_a_path_that_blows_up_is_an_error_with_level_sample_and_step(engine):
         ({"relative_tolerance": -1}, "relative_tolerance must be greater"),
         ({"samples": 100}, "list"),
         ({"samples": [10, 10, 10]}, "only 2 were given"),
+        ({"tolerance": [100, 10]}, "samples="),
+        ({"tolerance": ts.Plan([(4, 4)], [10])}, "plan="),
         ({"plan": [10]}, "must be a Plan"),
         ({"tolerance": 0.1, "seed": -1}, "seed"),
         ({"tolerance": 0.1, "max_seconds": 0}, "max_seconds"),

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ import torch
 import torchspde as ts
 from experiments import closed_forms, error_bars, hierarchy
 from experiments.error_bars import SCHEMES, linear_with, squared_norm
-from torchspde.multilevel import progress
+from torchspde.multilevel import progress, sampling
 
 LINEAR = ts.ExponentialEuler(ts.equations.linear())
 TRIGONOMETRIC = ts.ExponentialEuler(ts.equations.trigonometric())
@@ -296,3 +297,48 @@ def test_a_start_that_had_to_move_is_reported_if_the_equation_might_blow_up():
         estimate = ts.MLMC(ts.ExponentialEuler(spde), lambda u: u.mean())(5e-3, seed=0)
     solution = scipy.integrate.solve_ivp(lambda _, u: u - u**2, (0, 2), [30.0], rtol=1e-8)
     assert_reaches(estimate, solution.y[0, -1])
+
+
+def test_a_start_that_lacks_only_points_gains_no_steps():
+    # Without a reaction, exponential Euler is exact in time.
+    decay = 1 + (closed_forms.MODES / 3) ** 4
+    spde = ts.SPDE(ts.Periodic(1.0), lambda k: 1 + (k / 6 / math.pi) ** 4, noise=1.0)
+    estimate = ts.MLMC(ts.ExponentialEuler(spde), lambda u: u.at([0.3])[:, 0] ** 2)(2e-2, seed=0)
+    assert_reaches(estimate, closed_forms.energy(q=1.0, gain=0, time=1, decay=decay, initial=0))
+    assert estimate.levels[0].points > 4
+    assert estimate.levels[0].steps == 4
+
+
+def test_dear_levels_get_a_smaller_pilot():
+    estimate = ts.MLMC(LINEAR, squared_norm, ts.Hierarchy(128, 128))(0.5, seed=0)
+    assert estimate.plan.samples == [64, 64, 32, 16]
+
+
+def test_a_rare_failure_that_more_steps_do_not_cure_is_an_error_after_a_few_restarts():
+    mlmc = ts.MLMC(LINEAR, lambda u: (u.mean() + 1).sqrt())  # about one path in 100,000 is below
+    with pytest.raises(ts.DivergenceError, match=r"quantity's domain.* fewer steps failed too"):
+        mlmc(1e-4, seed=0)
+
+
+def test_a_quantity_that_noise_does_not_reach_is_refined_only_to_its_tolerance():
+    estimate = unconverged("prove nothing", ts.MLMC(LINEAR, squared_norm, times=[0]), 1e-2)
+    assert estimate.mean.item() == pytest.approx(1 / 3, abs=1e-2)
+    assert len(estimate.levels) == 4
+
+
+def test_a_batch_that_would_far_outlast_max_seconds_is_not_begun(monkeypatch):
+    clock, run_term = SimpleNamespace(now=0.0), sampling.Term.run
+
+    def timed(term, count, after_chunk):
+        run_term(term, count)
+        clock.now += 1e-6 * count * term.paths.work
+
+    monkeypatch.setattr(sampling.Term, "run", timed)
+    monkeypatch.setattr(
+        "torchspde.multilevel.run.time", SimpleNamespace(perf_counter=lambda: clock.now)
+    )
+    mlmc = ts.MLMC(LINEAR, squared_norm, ts.Hierarchy(64, 64))
+    # The levels take 0.26, 1.3, 5.2 and 21 seconds on this clock.
+    estimate = unconverged("max_seconds", mlmc, samples=[64] * 4, max_seconds=8)
+    assert estimate.seconds <= 8
+    assert len(estimate.levels) == 3

@@ -60,6 +60,20 @@ def test_with_a_plan_it_equals_the_backward_pass(engine):
     assert all(parameter.grad is None for parameter in parameters)
 
 
+def test_each_parameter_is_printed_by_name_with_its_error():
+    weights = torch.ones(2, requires_grad=True)
+    many = torch.ones(100, requires_grad=True)
+    mlmc = trigonometric("gain", lambda u: many.mean() * (u.spectrum(2) @ weights))
+    named = [*mlmc.scheme.spde.named_parameters(), ("<w>", weights), ("many", many)]
+    estimate = mlmc.gradient(named, plan=PLAN, seed=0)
+    assert estimate.names == ["reaction.gain", "<w>", "many"]
+    rows = [line.split() for line in str(estimate).splitlines()[1:5]]
+    assert [row[0] for row in rows] == ["reaction.gain", "<w>[0]", "<w>[1]", "many"]
+    assert float(rows[2][1]) == pytest.approx(estimate.gradients[1][1].item(), rel=1e-5)
+    assert float(rows[2][2]) == pytest.approx(estimate.standard_errors[1][1].item(), rel=1e-2)
+    assert "&lt;w&gt;[0]" in estimate._repr_html_()
+
+
 def test_groups_do_not_depend_on_chunks_or_batches(monkeypatch):
     def variance(**options):
         mlmc = trigonometric(**options).double()

@@ -111,14 +111,16 @@ class Diagnostics(Report):
                 str(s.levels),
                 number(s.work),
                 number(s.plain_work),
-                f"{s.factor:.3g}",
+                f"{s.factor:,.0f}" if 100 <= s.factor < 1e9 else f"{s.factor:.2g}",
             ]
             for s in self.savings
         ]
+        reason = f" ({self.engine_reason})" if self.engine_reason else ""
         return [
             table,
             f"alpha {alpha} (means), beta {beta} (variances), gamma {gamma} (cost)",
             *([savings] if self.savings else []),
+            f"On the {self.engine} engine{reason}; seed {self.seed}",
             *(f"Warning: {warning}" for warning in self.warnings),
         ]
 

@@ -134,7 +134,7 @@ class Estimate(Report):
         return total.sqrt()[..., None].expand(*mean.shape, mean.points).clone()
 
     @property
-    def doubts(self) -> list[str]:
+    def _doubts(self) -> list[str]:
         """The levels whose tails are so heavy that the error bar is unsure."""
         error = max(self.sampling_error, self.tolerance or 0.0)
         return [
@@ -147,7 +147,7 @@ class Estimate(Report):
     @cached_property
     def warnings(self) -> list[str]:
         """The reasons to doubt the result."""
-        return [*self._notes, *self.doubts]
+        return [*self._notes, *self._doubts]
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the mean, ready for JSON. Numbers that are not finite become None."""
@@ -166,12 +166,16 @@ class Estimate(Report):
     def _describe_mean(self) -> str:
         mean = self.mean.detach()
         if isinstance(mean, Field):
-            return f"a field on {mean.points} points, of norm {mean.norm().norm():.6g}"
+            what = f"{mean.shape.numel()} fields" if mean.shape else "a field"
+            return f"{what} on {mean.points} points, of norm {mean.norm().norm():.6g}"
         if mean.numel() > 6:
             return f"a tensor of shape {tuple(mean.shape)}, of norm {mean.norm():.6g}"
         known = mean.abs().max().item() / self.rmse if 0 < self.rmse < math.inf else 0
         digits = min(15, max(6, 2 + math.ceil(math.log10(1 + known))))
         return ", ".join(f"{value:.{digits}g}" for value in mean.flatten().tolist())
+
+    def _headline(self) -> list[str | Table]:
+        return [f"mean  {self._describe_mean()}"]
 
     def _parts(self) -> list[str | Table]:
         bias = "unknown" if math.isnan(self.bias) else f"{self.bias:.2e}"
@@ -187,7 +191,7 @@ class Estimate(Report):
             table.append([*counts, *moments, number(level.kurtosis, ".1f"), f"{level.seconds:.2f}"])
         reason = f" ({self.engine_reason})" if self.engine_reason else ""
         return [
-            f"mean  {self._describe_mean()}",
+            *self._headline(),
             error,
             table,
             f"{self.work:.2e} point-steps in {duration(self.seconds)} on the {self.engine} "

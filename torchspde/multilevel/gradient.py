@@ -7,6 +7,7 @@ pulled back in groups, and the variance comes from the groups' means.
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import torch
@@ -21,6 +22,9 @@ from torchspde.multilevel.plans import Index
 from torchspde.multilevel.policies import Policy
 from torchspde.multilevel.run import Budget, Run, Sampler
 from torchspde.multilevel.sampling import Term
+from torchspde.multilevel.tables import Table
+
+_LISTED_ENTRIES = 16  # a larger parameter is printed as a norm
 
 
 class Parameters:
@@ -29,16 +33,21 @@ class Parameters:
     def __init__(self, given: Any) -> None:
         self.single = isinstance(given, Tensor)
         if isinstance(given, nn.Module):
-            given = [parameter for parameter in given.parameters() if parameter.requires_grad]
-        elif isinstance(given, Mapping):
-            given = given.values()
-        self.tensors = [given] if self.single or not isinstance(given, Iterable) else list(given)
-        if not self.tensors:
+            given = {name: p for name, p in given.named_parameters() if p.requires_grad}
+        if isinstance(given, Mapping):
+            given = given.items()
+        listed = given if isinstance(given, Iterable) and not self.single else [given]
+        named = [_named(number, item) for number, item in enumerate(listed)]
+        if not named:
             raise ValueError("There are no parameters. Make some learnable, as with learn=[...].")
-        for number, tensor in enumerate(self.tensors):
+        for name, tensor in named:
             if not (isinstance(tensor, Tensor) and tensor.requires_grad):
                 kind = "does not require grad" if isinstance(tensor, Tensor) else "is not a tensor"
-                raise ValueError(f"Parameter {number} {kind}. Pass tensors that the model uses.")
+                raise ValueError(
+                    f"Parameter {name} {kind}. Pass tensors that the model uses, or the model "
+                    "itself, as in mlmc.gradient(spde, tolerance=0.01)."
+                )
+        self.names, self.tensors = [name for name, _ in named], [tensor for _, tensor in named]
 
     def gradient(self, outputs: Sequence[Tensor], weights: Sequence[Tensor]) -> Tensor:
         """The gradient of Σ weights·outputs, as a float64 vector."""
@@ -54,11 +63,13 @@ class Parameters:
     def check_used(self, outputs: Sequence[Tensor]) -> None:
         """Raise if some parameter acts on none of the outputs."""
         found = self._grad(outputs, [torch.zeros_like(output) for output in outputs])
-        for number, (part, tensor) in enumerate(zip(found, self.tensors, strict=True)):
+        for name, part, tensor in zip(self.names, found, self.tensors, strict=True):
             if part is None:
+                derived = "" if tensor.is_leaf else ", such as log_amplitude for amplitude"
                 raise ValueError(
-                    f"Parameter {number}, of shape {tuple(tensor.shape)}, is used by neither the "
-                    "equation nor the quantity. Leave it out, or pass the tensor that they use."
+                    f"Parameter {name}, of shape {tuple(tensor.shape)}, is used by neither the "
+                    "equation nor the quantity. Leave it out, or pass the tensor that they "
+                    f"use{derived}."
                 )
 
     def _grad(
@@ -77,6 +88,11 @@ class Parameters:
             (torch.complex(part[::2], part[1::2]) if t.is_complex() else part).reshape(t.shape)
             for part, t in zip(vector.flatten().split(sizes), self.tensors, strict=True)
         )
+
+
+def _named(number: int, item: Any) -> tuple[str, Any]:
+    pair = isinstance(item, tuple) and len(item) == 2 and not isinstance(item[0], Tensor)
+    return (str(item[0]), item[1]) if pair else (str(number), item)
 
 
 @dataclass(frozen=True)
@@ -208,8 +224,12 @@ class GradientEstimate(Estimate):
     """The gradient of an expectation. Errors, variances and the plan are the gradient's own.
 
     `mean` has the parameter's shape if one real tensor was given, and is otherwise one vector.
+
+    Attributes:
+        names: those of the parameters, or their positions if they have none.
     """
 
+    names: list[str]
     _split: Callable[[Tensor], tuple[Tensor, ...]]
 
     @property
@@ -222,6 +242,18 @@ class GradientEstimate(Estimate):
     def standard_errors(self) -> tuple[Tensor, ...]:
         """The sampling error of each entry of `gradients`."""
         return self._split(self.standard_error)
+
+    def _headline(self) -> list[str | Table]:
+        table = [["parameter", "gradient", "standard error"]]
+        for name, part, error in zip(self.names, self.gradients, self.standard_errors, strict=True):
+            if part.numel() > _LISTED_ENTRIES or part.is_complex():
+                size = f"{name} (norm of {part.numel():,})"
+                table.append([size, f"{part.norm():.6g}", f"{error.norm():.2e}"])
+                continue
+            for at in product(*map(range, part.shape)):
+                entry = f"{name}{list(at)}" if at else name
+                table.append([entry, f"{part[at]:.6g}", f"{error[at]:.2e}"])
+        return [table]
 
 
 class GradientRun(Run):
@@ -244,4 +276,4 @@ class GradientRun(Run):
         mean = torch.stack([term.moments.mean for term in terms]).sum(0)
         if parameters.single and not parameters.tensors[0].is_complex():
             mean = parameters.split(mean)[0]
-        return GradientEstimate(mean, **fields, _split=parameters.split)
+        return GradientEstimate(mean, **fields, names=parameters.names, _split=parameters.split)

@@ -1,5 +1,6 @@
 """The multilevel Monte Carlo estimator."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -115,7 +116,8 @@ class MLMC(nn.Module):
         Euclidean error of the gradient.
 
         Args:
-            parameters: a tensor, several, or a module for all its learnable parameters.
+            parameters: a tensor, several with or without names, or a module for all its learnable
+                parameters.
         """
         with torch.inference_mode(False), torch.enable_grad():
             estimate = finish(self._start(Parameters(parameters), tolerance, **arguments), progress)
@@ -170,10 +172,10 @@ class MLMC(nn.Module):
         if len(given) != 1:
             found = " and ".join(given) or "none"
             raise ValueError(f"Give exactly one of {', '.join(ways)}, but got {found}.")
-        limits = {"seconds": max_seconds, "work": max_work}
-        budget = Budget(
-            **{k: checks.positive(f"max_{k}", v) for k, v in limits.items() if v is not None}
-        )
+        if isinstance(tolerance, Plan | list):
+            name = "plan" if isinstance(tolerance, Plan) else "samples"
+            raise ValueError(f"The unnamed argument is the tolerance. Write {name}=... for this.")
+        budget = Budget(_limit("max_seconds", max_seconds), _limit("max_work", max_work))
         max_levels, seed = checks.integer("max_levels", max_levels), resolve_seed(seed)
         settings = (
             self.settings if parameters is None else replace(self.settings, higher_order=False)
@@ -203,3 +205,7 @@ class MLMC(nn.Module):
 
     def extra_repr(self) -> str:
         return "" if self.levels is None else f"levels={self.levels}"
+
+
+def _limit(name: str, value: Any) -> float:
+    return math.inf if value is None or value == math.inf else checks.positive(name, value)

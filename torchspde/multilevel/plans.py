@@ -101,7 +101,7 @@ class Hierarchy:
         return [self[level] for level in range(count)]
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, repr=False)
 class Plan:
     """Levels and their sample counts, fixed in advance. `mlmc(plan=plan)` runs it.
 
@@ -125,6 +125,10 @@ class Plan:
             )
         cost = self.work if cost is None else checks.positive("cost", cost)
         object.__setattr__(self, "cost", cost)
+
+    def __repr__(self) -> str:
+        cost = "" if self.cost == self.work else f", cost={self.cost!r}"
+        return f"Plan(levels={list(map(tuple, self.levels))}, samples={self.samples}{cost})"
 
     @property
     def work(self) -> int:

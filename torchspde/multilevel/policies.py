@@ -24,6 +24,7 @@ from torchspde.noise.streams import MAX_SAMPLES
 BIAS_SHARE = 0.25
 _PILOT_LEVELS = 4
 _MOST_WIDENED = 512  # points, to which a first level may grow without gaining steps
+_MOST_LATE_RESTARTS = 3  # a rare failure that more steps do not cure is no instability
 _LONG_PILOT = 2**30  # by `Index.cost`
 _NEGLIGIBLE = 0.1  # of a difference's mean square
 _STAGE = 8  # the variance falls by at most this factor between two decisions
@@ -117,7 +118,7 @@ class Adaptive:
         self.goal, self.spectrum, self.preview = goal, spectrum, preview
         self._automatic = levels is None
         self._notes: list[str] = []
-        self._piloted = False
+        self._piloted, self._late_restarts = False, 0
         if levels is None:
             points, steps = spectrum.first_level
             self._start_from(Resolution(preview.least_points(points), steps))
@@ -143,6 +144,10 @@ class Adaptive:
         # Unless the reaction rules out a true blow-up, a late one must not be run away from.
         if not self._automatic or (self._piloted and self.spectrum.can_blow_up):
             raise error
+        self._late_restarts += self._piloted
+        self._piloted = False
+        if self._late_restarts > _MOST_LATE_RESTARTS:
+            raise DivergenceError(f"{error} Starts from fewer steps failed too.") from None
         if 2 * steps > MAX_FIRST_STEPS:
             raise DivergenceError(f"{error} Every start up to {steps} steps was tried.") from None
         if self.spectrum.can_blow_up:
@@ -179,7 +184,7 @@ class Adaptive:
                     self._choice = choice
                     continue
             stage = max(aim, math.sqrt(allocation.spread(needs) / (1 - BIAS_SHARE) / _STAGE))
-            if self._extra(state, stage):
+            if self._extra(state, stage or self._tolerance(state)):
                 self._choice = self._choice.extended(1)
                 continue
             counts, self._allocating = self._counts(state, needs, aim, stage), True
@@ -222,8 +227,9 @@ class Adaptive:
 
     def _aim(self, state: Assessment) -> float:
         """The absolute tolerance; zero while the samples give nothing to go by."""
-        if self._unknown(state):
-            return 0.0
+        return 0.0 if self._unknown(state) else self._tolerance(state)
+
+    def _tolerance(self, state: Assessment) -> float:
         tolerance = self.goal.tolerance
         # The mean is itself known only to the tolerance.
         return tolerance * state.mean_norm / (1 + tolerance) if self.goal.relative else tolerance

@@ -15,13 +15,17 @@ class Report:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return "\n".join(part if isinstance(part, str) else _text(part) for part in self._parts())
+        parts = (p if isinstance(p, str) else f"\n{_text(p)}\n" for p in self._parts())
+        return "\n".join(parts).replace("\n\n\n", "\n\n").strip("\n")
 
     def _repr_html_(self) -> str:
-        return "".join(
-            f"<p>{html.escape(part)}</p>" if isinstance(part, str) else _html(part)
-            for part in self._parts()
-        )
+        return "".join(_line(p) if isinstance(p, str) else _html(p) for p in self._parts())
+
+
+def _line(text: str) -> str:
+    """Two spaces set a label apart from its text, which HTML would not show."""
+    label, gap, rest = html.escape(text).partition("  ")
+    return f"<div><b>{label}</b> {rest}</div>" if gap else f"<div>{label}</div>"
 
 
 def _text(table: Table) -> str:
@@ -35,7 +39,8 @@ def _html(table: Table) -> str:
         "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
         for tag, row in zip(tags, table, strict=True)
     )
-    return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+    body = "".join(f"<tr>{row}</tr>" for row in rows)
+    return f'<table style="margin: 0.5em 0; text-align: right">{body}</table>'
 
 
 def number(value: float, style: str = ".2e") -> str:
