@@ -9,9 +9,9 @@ from pathlib import Path
 import torchspde
 
 DRAW = """
-import torch
+import torch, torchspde as ts
 from torchspde.noise import compiled, reference
-where = (1, 2), range(20), range(4), 6, torch.float32
+where = (1, 2), range(20), range(4), ts.Periodic(), 6, torch.float32
 found, expected = compiled.normals(*where), reference.normals(*where, torch.device("cpu"))
 assert (found - expected).abs().max() < 1e-5
 print(compiled.__file__)

@@ -207,9 +207,9 @@ U = random_field(1.0, 8, 0, shape=(2, 3), times=ALL)
         (lambda: U[:, :2] - U[:, 1:], "different times"),
         (lambda: U * U.x, "one number for each function"),
         (lambda: U[0, 0] + U.x, "one number for each function"),
-        (lambda: U.map(torch.sum), "one value for each value"),
+        (lambda: U.map(torch.sum), "one real value for each value"),
         (lambda: U.values(0), "points must be at least 1"),
-        (lambda: U.derivative(1), "axis must be 0"),
+        (lambda: U.derivative(1), "axis must be at most 0"),
     ],
 )
 def test_a_slip_is_named(slip, message):

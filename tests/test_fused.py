@@ -108,16 +108,19 @@ def test_a_forked_worker_can_use_the_engine_after_its_parent(threads):
 
 @pytest.mark.parametrize("dtype", ROUNDING)
 @pytest.mark.parametrize(
-    ("samples", "steps", "points"),
+    "where",
     [
-        (range(1), range(1), 2),
-        (range(300), range(9), 6),
-        (range(2**32 - 5, 2**32 + 12), range(3, 10), 130),
-        (range(2**40 - 3, 2**40), range(2**32 - 6, 2**32), 8),
+        (range(1), range(1), ts.Periodic(), 2),
+        (range(300), range(9), ts.Periodic(), 6),
+        (range(2**32 - 5, 2**32 + 12), range(3, 10), ts.Periodic(), 130),
+        (range(2**40 - 3, 2**40), range(2**32 - 6, 2**32), ts.Periodic(), 8),
+        (range(3, 20), range(1, 10), ts.Dirichlet(), 5),
+        (range(5), range(3, 10), ts.Periodic(1, 1), (6, 4)),
+        (range(5), range(6), ts.Periodic() * ts.Neumann() * ts.Periodic(), (4, 3, 6)),
     ],
 )
-def test_the_compiled_generator_draws_the_reference_normals(samples, steps, points, dtype):
+def test_the_compiled_generator_draws_the_reference_normals(where, dtype):
     key = (0x9E3779B9, 0xFFFFFFFF)
-    expected = reference.normals(key, samples, steps, points, torch.float64, torch.device("cpu"))
-    found = compiled.normals(key, samples, steps, points, dtype).to(expected.dtype)
+    expected = reference.normals(key, *where, torch.float64, torch.device("cpu"))
+    found = compiled.normals(key, *where, dtype).to(expected.dtype)
     torch.testing.assert_close(found, expected, rtol=0, atol=16 * torch.finfo(dtype).eps)

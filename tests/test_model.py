@@ -61,7 +61,7 @@ def test_a_function_is_projected_and_not_interpolated():
     u = initial_state(lambda x: 1 - (2 * x - 1).abs(), 4, ts.Periodic())
     assert u.coefficients.tolist() == pytest.approx([0.5, -2 / math.pi**2, 0], abs=1e-10)
     paper = ts.equations.linear().double().modes(32).initial
-    assert_close(initial_state(lambda x: 1 - (2 * x - 1).abs(), 32, u.domain).modes(16), paper)
+    assert_close(initial_state(lambda x: 1 - (2 * x - 1).abs(), 32, u.domain).coefficients, paper)
 
 
 def test_a_jump_is_projected_accurately():
@@ -133,7 +133,7 @@ def test_a_complex_parameter_keeps_its_imaginary_part_under_a_cast():
     given = nn.Parameter(torch.tensor([1, 2 + 3j]))
     spde = model(initial=ts.Coefficients(given)).to(torch.float64)
     assert given.dtype == torch.complex128
-    assert spde.modes(4).initial.tolist() == [1, 2 + 3j]
+    assert spde.modes(4).initial.tolist() == [1, 2 + 3j, 0]
 
 
 def test_a_state_dict_carries_parameters_and_arrays_to_another_model():
@@ -180,13 +180,13 @@ def test_a_float64_parameter_makes_a_float64_model():
 
 
 def test_an_ingredient_that_works_in_place_does_not_disturb_the_others():
-    assert model(decay=lambda k: k.mul_(5), noise=lambda k: k).modes(6).noise.tolist() == [0, 1, 2]
+    assert model(decay=lambda k: k.mul_(5), noise=lambda k: k).modes(6).noise[2] == 2
 
 
 def test_an_ingredient_can_be_replaced_and_is_checked_again():
     spde = model(noise=ts.WhiteNoise(learn="amplitude"))
     spde.noise, spde.decay = (lambda k: 2 * k), 3
-    assert spde.modes(4).noise.tolist() == [0, 2] and spde.modes(4).decay.tolist() == [3, 3]
+    assert spde.modes(4).noise.tolist() == [0, 2, 0] and spde.modes(4).decay.tolist() == [3, 3, 3]
     assert not list(spde.parameters())
     with pytest.raises(ValueError, match="final_time must be greater than zero"):
         spde.final_time = -1
@@ -244,12 +244,12 @@ def test_a_bad_ingredient_is_named(changes, message):
         (lambda: ts.Periodic(0), "greater than zero"),
         (lambda: ts.Diffusion(-1), "diffusivity must not be negative"),
         (lambda: ts.Diffusion("0.1"), "must be numeric"),
-        (lambda: ts.Diffusion([1, 2]), "must be one number"),
+        (lambda: ts.Diffusion(1, [1, 2]), "must be one number"),
         (lambda: ts.Diffusion(1, learn="speed"), "Choose from diffusivity, damping, velocity"),
         (lambda: ts.Diffusion(1, learn=True), "learn takes names"),
         (lambda: ts.WhiteNoise(nn.Parameter(torch.ones(())), learn="amplitude"), "already"),
         (lambda: ts.PowerLawNoise(cutoff=0), "cutoff must be positive"),
-        (lambda: ts.Values([[1, 2]]), "one axis"),
+        (lambda: model(initial=ts.Values([[1, 2]])).modes(4), "as many axes"),
         (lambda: ts.Coefficients(["a"]), "must be numeric"),
         (lambda: ts.GaussianField(0, ts.WhiteNoise(), learn="spectrum"), "module itself"),
         (lambda: ts.equations.linear(learn="q"), "Choose from amplitude, b, gain"),

@@ -9,6 +9,7 @@ import pytest
 import torch
 from scipy import stats
 
+import torchspde as ts
 from torchspde.noise import generate, reference
 from torchspde.noise.streams import MAX_SAMPLES, MAX_STEPS, Purpose, Stream, resolve_seed
 
@@ -17,7 +18,7 @@ ONES = 0xFFFFFFFF
 
 
 def draw(stream, samples, steps, points, dtype=torch.float64):
-    return generate.normals(stream, samples, steps, points, dtype, CPU)
+    return generate.normals(ts.SPDE(ts.Periodic(), 0).to(dtype), stream, samples, steps, points)
 
 
 def standard(z):

@@ -22,7 +22,7 @@ ROUNDING = {torch.float32: 2e-5, torch.float64: 1e-12}
 def normals(seed, samples, steps, points, dtype=torch.float64):
     """The normals that `simulate` takes."""
     key = Stream(seed).key
-    return reference.normals(key, range(samples), range(steps), points, dtype, "cpu")
+    return reference.normals(key, range(samples), range(steps), ts.Periodic(), points, dtype, "cpu")
 
 
 def advected():

@@ -8,35 +8,36 @@ import torch
 from torch.nn import functional
 
 import torchspde as ts
-from torchspde.engines.fused.kernel.reaction import compile_pull_back, compile_reaction
+from torchspde.engines.fused.kernel.pointwise import compile_program, compile_pull_back
 from torchspde.engines.fused.operations import OPERATIONS
-from torchspde.engines.fused.tracing import MAX_NODES, trace
+from torchspde.engines.fused.tracing import MAX_NODES, Recorder
 from torchspde.simd.values import VECTOR_BYTES
 
 DTYPES = [torch.float32, torch.float64]
 
 
 def _arguments(reaction, u):
-    traced = trace(reaction, u.dtype, 1)
+    traced = Recorder(u.dtype)
+    program = traced.finish(traced.call("reaction", reaction, [traced.leaf("input", 0)]))
     parameters = torch.tensor([float(p) for p in traced.parameters], dtype=u.dtype)
     entry = 2 * VECTOR_BYTES // u.dtype.itemsize
     padded = functional.pad(u, (0, -len(u) % entry), value=1.0)
-    return traced.program, padded, len(padded) // entry, parameters
+    return program, padded, len(padded) // entry, parameters
 
 
 def compiled_values(reaction, u):
     program, values, entries, parameters = _arguments(reaction, u)
     out = torch.empty_like(values)
-    react = compile_reaction(program, u.dtype)
-    react.ctypes(values.data_ptr(), out.data_ptr(), entries, parameters.data_ptr(), 0)
+    react = compile_program(program, u.dtype)
+    react.ctypes(values.data_ptr(), out.data_ptr(), entries, parameters.data_ptr(), 0, 0)
     return out[: len(u)]
 
 
 def compiled_slopes(reaction, u):
     program, values, entries, parameters = _arguments(reaction, u)
     out = torch.ones_like(values)
-    pull_back = compile_pull_back(program, frozenset(), u.dtype)
-    pull_back.ctypes(values.data_ptr(), out.data_ptr(), entries, parameters.data_ptr(), 0)
+    pull_back = compile_pull_back(program, (), 0, u.dtype)
+    pull_back.ctypes(values.data_ptr(), out.data_ptr(), entries, parameters.data_ptr(), 0, 0)
     return out[: len(u)]
 
 
@@ -204,12 +205,12 @@ def test_new_values_of_captured_numbers_are_used_without_compiling_again():
         return value, *torch.autograd.grad(value, rate)
 
     first = run("fused")
-    compilations = compile_reaction.cache_info().misses, compile_pull_back.cache_info().misses
+    compilations = compile_program.cache_info().misses, compile_pull_back.cache_info().misses
     numbers["shift"] = 0.9
     rate.data.fill_(-1)
     torch.testing.assert_close(run("fused"), run("torch"))
     assert run("fused")[0] != first[0]
     assert compilations == (
-        compile_reaction.cache_info().misses,
+        compile_program.cache_info().misses,
         compile_pull_back.cache_info().misses,
     )

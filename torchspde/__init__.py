@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from torchspde.errors import ReplayError as ReplayError
     from torchspde.errors import TorchSPDEWarning as TorchSPDEWarning
     from torchspde.model import equations as equations
+    from torchspde.model.domain import Dirichlet as Dirichlet
+    from torchspde.model.domain import Domain as Domain
+    from torchspde.model.domain import Neumann as Neumann
     from torchspde.model.domain import Periodic as Periodic
     from torchspde.model.field import Field as Field
     from torchspde.model.ingredient import learnt_values as learnt_values
@@ -67,7 +70,7 @@ _EXPORTS = {
     "engines.observers": ["RunningMax", "TimeAverage"],
     "engines.simulate": ["simulate", "simulate_pair"],
     "errors": ["DivergenceError", "ReplayError", "TorchSPDEWarning"],
-    "model.domain": ["Periodic"],
+    "model.domain": ["Dirichlet", "Domain", "Neumann", "Periodic"],
     "model.field": ["Field"],
     "model.ingredient": ["learnt_values"],
     "model.initial": ["Coefficients", "GaussianField", "Values"],

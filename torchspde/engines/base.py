@@ -1,5 +1,6 @@
 """What an engine is asked to do, and the settings that choose and size it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 from torch import Tensor
 
 from torchspde import checks
-from torchspde.model.domain import Periodic
+from torchspde.model.domain import Domain, Points, describe, sizes
 from torchspde.noise.streams import MAX_STEPS, Stream
 
 DEFAULT_MEMORY_BUDGET = 2**27
@@ -16,11 +17,19 @@ DEFAULT_MEMORY_BUDGET = 2**27
 class Resolution(NamedTuple):
     """A grid and a number of time steps."""
 
-    points: int
+    points: Points
     steps: int
 
+    @property
+    def cells(self) -> int:
+        """The number of grid points, over all axes."""
+        return math.prod(sizes(self.points))
+
+    def __str__(self) -> str:
+        return f"{describe(self.points)} points, {self.steps} steps"
+
     @classmethod
-    def checked(cls, given: Any, domain: Periodic) -> "Resolution":
+    def checked(cls, given: Any, domain: Domain) -> "Resolution":
         """The resolution that a user wrote as a pair."""
         try:
             points, steps = given
@@ -30,10 +39,14 @@ class Resolution(NamedTuple):
 
     def check_couples_with(self, coarse: "Resolution") -> None:
         """Raise unless one noise can drive both this path and the coarser one."""
-        if coarse.points > self.points or self.steps not in (coarse.steps, 2 * coarse.steps):
+        pairs = zip(sizes(coarse.points), sizes(self.points), strict=True)
+        if any(theirs > own for theirs, own in pairs) or self.steps not in (
+            coarse.steps,
+            2 * coarse.steps,
+        ):
             raise ValueError(
                 f"The resolutions {tuple(coarse)} and {tuple(self)} do not nest. The finer one "
-                f"needs at least {coarse.points} points, and {coarse.steps} or "
+                f"needs at least {describe(coarse.points)} points, and {coarse.steps} or "
                 f"{2 * coarse.steps} steps."
             )
 
@@ -93,7 +106,7 @@ class Engine(Protocol):
 
     @property
     def learns(self) -> bool:
-        """Whether the reaction uses a learnable tensor. Known once `appetite` has been asked."""
+        """Whether a nonlinear term uses a learnable tensor. Known once `appetite` has been asked."""
 
     def appetite(self, resolutions: Sequence[Resolution], learn_decay: bool) -> Appetite:
         """What suits the engine at these resolutions."""
@@ -101,7 +114,7 @@ class Engine(Protocol):
     def advance(
         self, segment: Segment, tables: Sequence[Tensor], states: Sequence[Tensor]
     ) -> tuple[list[Tensor], bool]:
-        """Each path's saved states, `[samples, saves, entries]`, and whether all are finite."""
+        """Each path's saved states, `[samples, saves, ...]`, and whether all are finite."""
 
     def check_unchanged(self) -> None:
-        """Raise if the engine can tell that the reaction has changed since it was set up."""
+        """Raise if the engine can tell that a nonlinear term has changed."""

@@ -44,7 +44,7 @@ def layout(
         chunk -= chunk % appetite.least_samples
     chunk = settings.chunk_size or chunk
     while True:
-        fits = min(room / (chunk * per_step + fixed), _SEGMENT_WORK / (chunk * finest.points))
+        fits = min(room / (chunk * per_step + fixed), _SEGMENT_WORK / (chunk * finest.cells))
         segment = steps if fits >= steps else max(_ALIGN, int(fits) // _ALIGN * _ALIGN)
         checkpoints = chunk * (steps // segment) * (state_bytes + kept_bytes)
         if not taped or settings.chunk_size or chunk == 1 or checkpoints <= budget // 4:

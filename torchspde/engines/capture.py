@@ -20,7 +20,7 @@ from torchspde.model.field import Field
 Result = TypeVar("Result", bound=Tensor | Field)
 
 CHANGED = (
-    "The backward pass does not reproduce the forward pass: a number or tensor that the reaction "
+    "The backward pass does not reproduce the forward pass: a number or tensor that the equation "
     "or the quantity uses has changed in between. Call backward() before changing it."
 )
 
@@ -37,7 +37,7 @@ class Capture:
         self.tensors: dict[int, Tensor] = {}
         self._stand_ins: dict[int, Tensor] = {}
         self._unreplaced: dict[int, Tensor] = {}
-        self._learning: set[Callable[..., Any]] = set()
+        self._learning: set[str] = set()
         self._sums: dict[int, Tensor] = {}
 
     def use(self, tensor: Tensor) -> Tensor:
@@ -54,16 +54,16 @@ class Capture:
             self._stand_ins[id(tensor)] = tensor.detach().requires_grad_()
         return self._stand_ins[id(tensor)]
 
-    def learns(self, fn: Callable[..., Any]) -> bool:
-        """Whether `fn` has been seen to use a learnable tensor."""
-        return fn in self._learning
+    def learns(self, name: str) -> bool:
+        """Whether the user's function of this name has been seen to use a learnable tensor."""
+        return name in self._learning
 
-    def call(self, fn: Callable[[Any], Result], argument: Tensor | Field) -> Result:
+    def call(self, name: str, fn: Callable[[Any], Result], argument: Tensor | Field) -> Result:
         """Call user code, noting the learnable tensors that it uses."""
         if not self.active:
             return fn(argument)
         substitute = _Substitute(self, raw(argument))
-        if fn in self._learning:
+        if name in self._learning:
             with substitute:
                 result = fn(argument)
         else:
@@ -72,9 +72,9 @@ class Capture:
             return result
         known = {id(leaf) for leaf in self._stand_ins.values()} | substitute.own.keys()
         strays = [leaf for leaf in leaves(raw(result), raw(argument)) if id(leaf) not in known]
-        if strays and fn not in self._learning:
-            self._learning.add(fn)
-            return self.call(fn, argument)
+        if strays and name not in self._learning:
+            self._learning.add(name)
+            return self.call(name, fn, argument)
         # What no substitution can reach, such as a custom Function's input, is used directly.
         for leaf in strays:
             self.tensors[id(leaf)] = self._unreplaced[id(leaf)] = leaf
@@ -158,7 +158,7 @@ class _Replayed(torch.autograd.Function):
         ]
         if not all(gradient.is_meta or gradient.isfinite().all() for gradient in gradients):
             raise ReplayError(
-                "The gradient is not finite, although every path is. The reaction or the quantity "
+                "The gradient is not finite, although every path is. The equation or the quantity "
                 "has no derivative at a value that a path takes (as sqrt has none at 0), or the "
                 "paths are too sensitive for this precision."
             )
@@ -181,8 +181,9 @@ class _Substitute(TorchFunctionMode):
     ) -> Any:
         swapped = {name: self._swap(value) for name, value in (kwargs or {}).items()}
         result = func(*self._swap(args), **swapped)
-        if isinstance(result, Tensor) and result.requires_grad and result.grad_fn is None:
-            self.own[id(result)] = result
+        for part in result if isinstance(result, tuple) else [result]:
+            if isinstance(part, Tensor) and part.requires_grad and part.grad_fn is None:
+                self.own[id(part)] = part
         return result
 
     def _swap(self, value: Any) -> Any:

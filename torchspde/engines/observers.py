@@ -77,7 +77,8 @@ class Snapshots(Observer):
     def example(self, states: Field) -> Field:
         if self.times is None:
             return states
-        return self._timed(states, states.coefficients[:, None].repeat(1, len(self.times), 1))
+        repeated = states.coefficients[:, None].repeat_interleave(len(self.times), 1)
+        return self._timed(states, repeated)
 
     def piece(
         self, states: Field, at: Sequence[int], steps: int, final_time: float, measure: Measure
@@ -93,10 +94,10 @@ class Snapshots(Observer):
 
     def _timed(self, like: Field, coefficients: Tensor) -> Field:
         if self.times is None:
-            return Field(coefficients.squeeze(1), like.domain)
+            return like.with_coefficients(coefficients.squeeze(1))
         kind = coefficients.dtype.to_real()
         times = torch.tensor(self.times, dtype=kind, device=coefficients.device)
-        return Field(coefficients, like.domain, times)
+        return like.with_coefficients(coefficients, times=times)
 
 
 def _checked_times(times: Any) -> tuple[float, ...]:
@@ -127,7 +128,7 @@ def _step_at(time: float, steps: int, final_time: float) -> int:
 def _at_each_step(states: Field, measure: Measure) -> tuple[Observation, Tensor]:
     """The measure of every state, and its tensor as `[batch, steps, ...]`."""
     measured = measure(states.with_coefficients(states.coefficients.flatten(0, 1)))
-    return measured, raw(measured).unflatten(0, states.shape)
+    return measured, raw(measured).unflatten(0, states.shape[:2])
 
 
 class TimeAverage(Observer):

@@ -1,5 +1,6 @@
 """Coupled paths as a function of their sample numbers, forward and in reverse."""
 
+import math
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -9,11 +10,10 @@ import torch
 from torch import Tensor
 
 from torchspde.engines.base import Resolution, Segment
-from torchspde.engines.budget import layout
+from torchspde.engines.budget import Layout, layout
 from torchspde.engines.observers import Observation, raw, rewrap
 from torchspde.engines.solver import Solver
 from torchspde.errors import DivergenceError
-from torchspde.model.field import Field
 from torchspde.noise.generate import normals
 from torchspde.noise.streams import Stream
 
@@ -36,7 +36,7 @@ class Paths:
         self, solver: Solver, resolutions: Sequence[Resolution], stream: Stream, label: str
     ) -> None:
         self.solver, self.resolutions, self.stream, self.label = solver, resolutions, stream, label
-        self.work = sum(points * steps for points, steps in resolutions)
+        self.work = sum(path.cells * path.steps for path in resolutions)
         spde, finest = solver.spde, resolutions[0]
         self._strides = [finest.steps // steps for _, steps in resolutions]
         self._wanted = [solver.observer.wanted(steps, spde.final_time) for _, steps in resolutions]
@@ -46,15 +46,24 @@ class Paths:
             solver.capture.use(tensor)
         self._learn_decay = solver.learns_decay(finest)
         appetite = solver.engine.appetite(resolutions, self._learn_decay)
-        #: Whether anything learnable acts on the paths, and not just on the quantity.
-        self.taped = solver.capture.active and (
-            solver.engine.learns or any(t.requires_grad for t in (*self._tables, *self._start))
-        )
-        state = sum((points + 2) * spde.dtype.itemsize for points, _ in resolutions)
+        entries = sum(math.prod(spde.state_shape(points)) for points, _ in resolutions)
+        state = entries * spde.state_dtype.itemsize
         kept = 2 * state + sum(solver.measure_bytes(points) for points, _ in resolutions)
-        self._layout = layout(
-            finest, appetite, solver.settings, state, kept, len(self._wanted[0]), self.taped
-        )
+        sizing = (finest, appetite, solver.settings, state, kept, len(self._wanted[0]))
+        self._layouts = {taped: layout(*sizing, taped) for taped in (False, True)}
+        self._learns = any(tensor.requires_grad for tensor in (*self._tables, *self._start))
+
+    @property
+    def taped(self) -> bool:
+        """Whether anything learnable acts on the paths, and not just on the quantity.
+
+        This can become true on the way: a term may use a tensor only at some times or states.
+        """
+        return self.solver.capture.active and (self._learns or self.solver.engine.learns)
+
+    @property
+    def _layout(self) -> Layout:
+        return self._layouts[self.taped]
 
     def chunks(self, samples: range) -> Iterator[range]:
         """The pieces in which a range of samples should be run."""
@@ -123,12 +132,13 @@ class Paths:
         state, *spread = map(self.solver.capture.use, self._start)
         if spread:
             stream = self.stream.for_initial_state()
-            z = normals(stream, samples, range(1), points, spde.dtype, spde.device)
+            z = normals(spde, stream, samples, range(1), points)
             state = state + spread[0] * z[0]
         states = [
             state if n == points else spde.domain.resize(state, n) for n, _ in self.resolutions
         ]
-        return [state.expand(len(samples), -1) for state in states]
+        shapes = (spde.state_shape(n) for n, _ in self.resolutions)
+        return [u.expand(len(samples), *shape) for u, shape in zip(states, shapes, strict=True)]
 
     def _first_pieces(self, states: Sequence[Tensor]) -> Pieces:
         return [
@@ -138,7 +148,7 @@ class Paths:
 
     def _piece(self, path: int, states: Tensor, at: Sequence[int]) -> Observation:
         solver, steps = self.solver, self.resolutions[path].steps
-        field = Field(states, solver.spde.domain)
+        field = solver.spde.field(states)
         return solver.observer.piece(field, at, steps, solver.spde.final_time, solver.measure)
 
     def _advance(
@@ -182,7 +192,7 @@ class Paths:
         saved: Sequence[Tensor],
     ) -> DivergenceError:
         """Run the first failing sample again, keeping every state, to name the step."""
-        broken = torch.stack([~kept[:, -1].isfinite().all(-1) for kept in saved], dim=1)
+        broken = torch.stack([~kept[:, -1].isfinite().flatten(1).all(1) for kept in saved], dim=1)
         row, path = broken.nonzero()[0].tolist()
         states = [state[row : row + 1] for state in states]
         step = segment.saves[path][-1]
@@ -191,16 +201,15 @@ class Paths:
             saves = [range(start // s + 1, span.stop // s + 1) for s in self._strides]
             one = replace(segment, samples=segment.samples[row : row + 1], span=span, saves=saves)
             history, _ = self.solver.engine.advance(one, tables, states)
-            bad = ~history[path][0].isfinite().all(-1)
+            bad = ~history[path][0].isfinite().flatten(1).all(1)
             if bad.any():
                 step = saves[path][int(bad.nonzero()[0])]
                 break
             states = [kept[:, -1] for kept in history]
-        points, steps = self.resolutions[path]
         return DivergenceError(
-            f"{self.label} ({points} points, {steps} steps) diverged: sample "
-            f"{segment.samples[row]} is not finite after step {step}. Start from more steps, and "
-            "check that the reaction is defined for every value and does not blow up by itself."
+            f"{self.label} ({self.resolutions[path]}) diverged: sample {segment.samples[row]} is "
+            f"not finite after step {step}. Start from more steps, or give the scheme tamed=True. "
+            "Check that the equation is defined for every value and does not blow up by itself."
         )
 
 

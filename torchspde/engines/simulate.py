@@ -13,6 +13,7 @@ from torchspde.engines.capture import check_replay
 from torchspde.engines.observers import Snapshots, raw
 from torchspde.engines.paths import Paths
 from torchspde.engines.solver import Solver
+from torchspde.model.domain import Points
 from torchspde.model.field import Field
 from torchspde.noise.streams import MAX_SAMPLES, Stream, resolve_seed
 from torchspde.schemes.base import Scheme, check_scheme
@@ -20,7 +21,7 @@ from torchspde.schemes.base import Scheme, check_scheme
 
 def simulate(
     scheme: Scheme,
-    points: int,
+    points: Points,
     steps: int,
     samples: int = 1,
     seed: int | None = None,
@@ -50,8 +51,8 @@ def simulate(
 
 def simulate_pair(
     scheme: Scheme,
-    fine: tuple[int, int],
-    coarse: tuple[int, int],
+    fine: tuple[Points, int],
+    coarse: tuple[Points, int],
     samples: int = 1,
     seed: int | None = None,
     times: Any = None,
@@ -79,7 +80,7 @@ def _simulate(
     resolutions[0].check_couples_with(resolutions[-1])
     everything = range(checks.integer("samples", samples, maximum=MAX_SAMPLES))
     seed = resolve_seed(seed)
-    solver = Solver(scheme, Snapshots(times=times), settings)
+    solver = Solver(scheme, Snapshots(times=times), settings, [points for points, _ in resolutions])
     paths = Paths(solver, resolutions, Stream(seed), "The path")
     results: list[Tensor] = []
     for chunk in paths.chunks(everything):
@@ -96,7 +97,7 @@ def _simulate(
             rows = slice(chunk.start, chunk.stop)
             replayed = paths.pull_back(chunk, [weights[rows] for weights in cotangents])
             for again, original in zip(map(raw, replayed), originals, strict=True):
-                size = torch.view_as_real(again).abs().sum(0).max()
+                size = again.abs().sum(0).max()
                 check_replay(again.sum(0), original, size, spde.dtype)
 
     fields = []

@@ -1,6 +1,7 @@
 """What all the paths of one call share: the engine, the tables and the learnable tensors."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -8,9 +9,10 @@ from torch import Tensor
 from torchspde.engines.base import Engine, Resolution, Settings
 from torchspde.engines.capture import Capture, leaves
 from torchspde.engines.observers import Observation, Observer, raw
-from torchspde.engines.probes import SAMPLES, made_up, probe
+from torchspde.engines.probes import made_up, probe
 from torchspde.engines.torch_engine import TorchEngine
 from torchspde.errors import warn
+from torchspde.model.domain import Points, sizes
 from torchspde.model.field import Field
 from torchspde.model.spde import Modes
 from torchspde.model.spectra import FreeNoise
@@ -18,74 +20,94 @@ from torchspde.schemes.base import Scheme
 
 
 class Solver:
-    """A scheme and an observer, with the parameters as they are now. Make one for each call."""
+    """A scheme and an observer, with the parameters as they are now. Make one for each call.
 
-    def __init__(self, scheme: Scheme, observer: Observer, settings: Settings) -> None:
+    Args:
+        grids: those that a user has chosen, if any, since the fused engine cannot serve all.
+    """
+
+    def __init__(
+        self, scheme: Scheme, observer: Observer, settings: Settings, grids: Sequence[Points] = ()
+    ) -> None:
+        scheme.check_equation()
         self.scheme, self.spde = scheme, scheme.spde
         self.observer, self.settings = observer, settings
         self.capture = Capture(direct=settings.higher_order)
-        self.engine, self.engine_reason = self._choose_engine()
-        self.finest_points = 0
+        self.engine, self.engine_reason = self._choose_engine(grids)
+        self.finest_points = self.spde.domain.check_points(2)
         self._modes: Modes | None = None
         self._tables: dict[tuple[Resolution, int], Tensor] = {}
         self._bytes_per_point: float | None = None
         self._learns_decay: bool | None = None
         self._responds: bool | None = None  # None until a replay asks the quantity's derivative
 
-    def _choose_engine(self) -> tuple[Engine, str | None]:
-        settings, device = self.settings, self.spde.device
+    def _choose_engine(self, grids: Sequence[Points]) -> tuple[Engine, str | None]:
+        settings, spde, device = self.settings, self.spde, self.spde.device
         if settings.engine == "torch":
             reason = 'engine="torch" was asked for'
         elif device.type != "cpu":
             reason = f"the fused engine runs on the CPU only, and the model is on {device}"
         elif settings.higher_order:
             reason = "higher_order=True needs the whole autograd graph"
+        elif spde.domain.ndim > 1:
+            reason = "the fused engine solves in one dimension only"
+        elif spde.drift is not None:
+            reason = "the fused engine takes pointwise terms only, and there is a drift"
+        elif odd := [points for points in grids if sizes(spde.padded(points))[0] % 2]:
+            reason = f"the fused engine needs an even number of points, not {odd[0]}"
         else:
             # Imported here, since loading Numba takes time.
             from torchspde.engines.fused.engine import FusedEngine
             from torchspde.engines.fused.tracing import UntraceableError
 
             try:
-                return FusedEngine(self.spde, self.capture, settings.memory_budget), None
+                return FusedEngine(self.scheme, self.capture, settings.memory_budget), None
             except UntraceableError as error:
-                reason = f"the reaction {error}"
+                reason = str(error)
         if settings.engine == "fused":
             raise ValueError(f'The fused engine cannot run this: {reason}. Use engine="auto".')
-        return TorchEngine(self.spde, self.capture), reason
+        return TorchEngine(self.scheme, self.capture), reason
 
-    def modes(self, points: int) -> Modes:
+    def _covering(self, first: Points, second: Points) -> Points:
+        return self.spde.domain.as_points(map(max, sizes(first), sizes(second)))
+
+    def modes(self, points: Points) -> Modes:
         """The ingredients on a grid's modes."""
         known = self._modes
-        if known is None or len(known.decay) < points // 2:
+        if known is None:
             self._modes = self.spde.modes(points)
-            if known is not None:
-                _check_nested(known, self._modes)
+        elif (covering := self._covering(known.points, points)) != known.points:
+            self._modes = self.spde.modes(covering)
+            _check_nested(known, self._modes)
         assert self._modes is not None
-        return self._modes.first(points // 2)
+        return self._modes.on(points)
 
     def tables(self, resolution: Resolution, stride: int) -> Tensor:
         """`Scheme.tables`, computed once."""
         if (resolution, stride) not in self._tables:
             modes = self.modes(resolution.points)
             self._tables[resolution, stride] = self.scheme.tables(modes, resolution.steps, stride)
-            self.finest_points = max(self.finest_points, resolution.points)
+            self.finest_points = self._covering(self.finest_points, resolution.points)
         return self._tables[resolution, stride]
 
     def learns_decay(self, resolution: Resolution) -> bool:
         """Whether anything learnable enters the tables other than through the noise."""
-        decay, dt = self.modes(resolution.points).decay, self.spde.final_time / resolution.steps
         if self._learns_decay is None:
+            decay = self.modes(resolution.points).decay
+            scheme, dt = self.scheme, self.spde.final_time / resolution.steps
             self._learns_decay = self.capture.active and (
-                decay.requires_grad or self.scheme.drift_weight(decay, dt).requires_grad
+                decay.requires_grad
+                or any(
+                    w(decay, dt).requires_grad for w in (scheme.drift_weight, scheme.noise_weight)
+                )
             )
         return self._learns_decay
 
-    def start(self, points: int) -> list[Tensor]:
+    def start(self, points: Points) -> list[Tensor]:
         """The initial state's mean and, if it is random, its standard deviations."""
-        modes, domain = self.modes(points), self.spde.domain
+        modes = self.modes(points)
         parts = [modes.initial] if modes.spread is None else [modes.initial, modes.spread]
-        kind = self.spde.dtype.to_complex()
-        return [domain.admissible(domain.resize(part.to(kind), points)) for part in parts]
+        return [part.to(self.spde.state_dtype) for part in parts]
 
     def measure(self, field: Field) -> Observation:
         """The observer's function of a batch of fields, checked."""
@@ -94,7 +116,7 @@ class Solver:
         if self.capture.replaying and field.coefficients.requires_grad and not self._responds:
             self._responds = False
             field.coefficients.register_hook(self._note_response)
-        return self.capture.call(self._measure, field)
+        return self.capture.call("quantity", self._measure, field)
 
     def _note_response(self, gradient: Tensor | None) -> None:
         if gradient is not None and not self._responds:
@@ -122,19 +144,23 @@ class Solver:
             )
         return result if result.is_floating_point() else result.double()
 
-    def measure_bytes(self, points: int) -> int:
+    def example(self, points: Points) -> Field:
+        """A few made-up states near the initial one."""
+        spde, initial = self.spde, self.modes(points).initial.detach()
+        shape = (spde.components,) * spde.system + sizes(points)
+        ripple = spde.domain.admissible(spde.domain.analyse(made_up(shape, initial.real)))
+        return spde.field((initial + ripple).to(spde.state_dtype))
+
+    def measure_bytes(self, points: Points) -> int:
         """About how much memory the quantity takes for one state. The first call also checks it."""
         if self.observer.fn is None:
             return 0
+        cells = math.prod(sizes(points))
         if self._bytes_per_point is None:
-            domain, initial = self.spde.domain, self.modes(points).initial.detach()
-            ripple = Field.from_values(made_up((points,), initial.real), domain)
-            states = ripple.coefficients + domain.resize(initial, points)
-            field = Field(states.to(self.spde.dtype.to_complex()), domain)
-            example = self.observer.example(field)
-            per_sample = probe("quantity", self.measure, example)
-            self._bytes_per_point = per_sample * SAMPLES / (example.shape.numel() * points)
-        return int(self._bytes_per_point * points)
+            example = self.observer.example(self.example(points))
+            times = 1 if example.times is None else len(example.times)
+            self._bytes_per_point = probe("quantity", self.measure, example) / (times * cells)
+        return int(self._bytes_per_point * cells)
 
     def attach(
         self, values: list[Tensor], pull_back: Callable[[list[Tensor]], None]
@@ -163,17 +189,26 @@ class Solver:
         """Warn of learnable noise whose gradient comes out zero although its effect is not."""
         if self._modes is None or not self._modes.noise.requires_grad or self._modes.noise.is_meta:
             return
-        q = self._modes.noise[: self.finest_points // 2]
-        if (q == 0).any() and _moves(q[q == 0]):
+        domain, points = self.spde.domain, self.finest_points
+        q = self.modes(points).noise
+        zero = (q == 0) & domain.is_mode(points, q.device)
+        if zero.any() and _moves(q[zero]):
+            entry = ", ".join(map(str, zero.nonzero()[0, -domain.ndim :].tolist()))
             warn(
-                f"q is zero on mode {int((q == 0).nonzero()[0])}, where the pathwise gradient in q "
-                "does not exist, so it is returned as zero. Start a learnable q above zero."
+                f"q is zero on mode {entry}, where the pathwise gradient in q does not exist, "
+                "so it is returned as zero. Start a learnable q above zero."
             )
+        step = 2 if domain.is_complex else 1  # points for each mode, in one dimension
+        resolved = sizes(points)[0] // step
         for module in self.spde.modules():
-            if isinstance(module, FreeNoise) and module.q.requires_grad and len(module.q) > len(q):
+            if (
+                isinstance(module, FreeNoise)
+                and module.q.requires_grad
+                and len(module.q) > resolved
+            ):
                 warn(
-                    f"No level resolves the learnable q from mode {len(q)} on, "
-                    f"so its gradient there is zero. Use a level of {2 * len(module.q)} points."
+                    f"No level resolves the learnable q from mode {resolved} on, so its gradient "
+                    f"there is zero. Use a level of {step * len(module.q)} points."
                 )
 
 
@@ -187,9 +222,13 @@ def _moves(values: Tensor) -> bool:
 
 def _check_nested(coarse: Modes, fine: Modes) -> None:
     """Levels must agree on the modes that they share, or their differences do not telescope."""
+    is_mode, fine = (
+        coarse.domain.is_mode(coarse.points, coarse.decay.device),
+        fine.on(coarse.points),
+    )
     for name in ("decay", "noise"):
-        before = getattr(coarse, name).detach()
-        now = getattr(fine, name).detach()[: len(before)].to(before.dtype)
+        before = getattr(coarse, name).detach() * is_mode
+        now = getattr(fine, name).detach().to(before.dtype) * is_mode
         if not (before.is_meta or torch.allclose(now, before, rtol=1e-4, atol=1e-30)):
             raise ValueError(
                 f"The {name} of a mode changed when more modes were asked for. It must be a "

@@ -1,6 +1,8 @@
-"""The torch engine: the definition of the method, for any reaction and any device."""
+"""The torch engine: the definition of the method, for any equation and any device."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -8,12 +10,16 @@ from torch import Tensor
 from torchspde.engines.base import Appetite, Resolution, Segment
 from torchspde.engines.capture import Capture
 from torchspde.engines.probes import made_up, probe
-from torchspde.model.spde import SPDE
-from torchspde.schemes.base import normals_by_step, step
+from torchspde.model import terms
+from torchspde.model.domain import Points, sizes
+from torchspde.noise.generate import normals_by_step
+from torchspde.schemes.base import Scheme
+from torchspde.schemes.step import Stepper
 
 _CACHE_POINTS = 2**17  # grid points of a chunk whose temporaries stay in a CPU's cache
 _DEVICE_POINTS = 2**22  # grid points of a chunk that keeps an accelerator busy
 _GRAPH_BYTES = 2**15  # autograd's own nodes for a step
+_TERMS = ("reaction", "multiplier", "drift")
 
 
 class TorchEngine:
@@ -21,48 +27,71 @@ class TorchEngine:
 
     name = "torch"
 
-    def __init__(self, spde: SPDE, capture: Capture) -> None:
-        self.spde, self.capture = spde, capture
+    def __init__(self, scheme: Scheme, capture: Capture) -> None:
+        self.scheme, self.spde, self.capture = scheme, scheme.spde, capture
+        self._bytes_per_value: float | None = None
 
     @property
     def learns(self) -> bool:
-        return self.capture.learns(self.spde.react)
+        return any(map(self.capture.learns, _TERMS))
 
-    def _react(self, values: Tensor) -> Tensor:
-        return self.capture.call(self.spde.react, values)
+    def _probe(self, points: Points) -> int:
+        """Check the nonlinear terms on made-up states. Returns the bytes that they allocate."""
+        spde = self.spde
+        like = torch.empty(0, dtype=spde.dtype, device=spde.device)
+        shape, total = (spde.components,) * spde.system, 0
+        for name in _TERMS:
+            if getattr(spde, name) is None:
+                continue
+            fn: Callable[[Tensor], Tensor] = partial(terms.pointwise, spde, name)
+            example = made_up(shape + sizes(spde.padded(points)), like)
+            if name == "drift":
+                fn = partial(
+                    terms.drift, spde, time=torch.zeros((), dtype=spde.dtype, device="cpu")
+                )
+                example = spde.domain.admissible(
+                    spde.domain.analyse(made_up(shape + sizes(points), like))
+                )
+            share = 4 if name == "multiplier" else 1  # with its slope, and the noise on the grid
+            total += share * probe(name, partial(self.capture.call, name, fn), example)
+        return total
 
     def appetite(self, resolutions: Sequence[Resolution], learn_decay: bool) -> Appetite:
-        spde, (points, steps) = self.spde, resolutions[0]
-        tape = 5 * spde.dtype.itemsize * (points + 2)
-        if spde.reaction is not None:
-            like = torch.empty(0, dtype=spde.dtype, device=spde.device)
-            tape += probe("reaction", self._react, made_up((points,), like))
-        share = sum(n * j for n, j in resolutions) / (points * steps)
+        spde, finest = self.spde, resolutions[0]
+        values = spde.components * math.prod(sizes(spde.padded(finest.points)))
+        if self._bytes_per_value is None:
+            self._bytes_per_value = self._probe(finest.points) / values
+        walls = sum(not axis.periodic for axis in spde.domain.axes)  # their transforms are doubled
+        arrays = 5 + 4 * walls + 5 * (spde.multiplier is not None) + 3 * self.scheme.tamed
+        tape = (arrays * spde.dtype.itemsize + self._bytes_per_value) * (values + 2)
+        share = sum(path.cells * path.steps for path in resolutions) / (finest.cells * finest.steps)
         best = _CACHE_POINTS if spde.device.type == "cpu" else _DEVICE_POINTS
         return Appetite(
-            max(1, best // (4 * points)), max(1, best // points), int(tape * share), _GRAPH_BYTES
+            max(1, best // (4 * values)), max(1, best // values), int(tape * share), _GRAPH_BYTES
         )
 
     def advance(
         self, segment: Segment, tables: Sequence[Tensor], states: Sequence[Tensor]
     ) -> tuple[list[Tensor], bool]:
         spde, strides, states = self.spde, segment.strides, list(states)
-        react = None if spde.reaction is None else self._react
-        rows = [table.unbind() for table in tables]
+        steppers = [
+            Stepper(self.scheme, table, steps, self.capture.call)
+            for table, (_, steps) in zip(tables, segment.resolutions, strict=True)
+        ]
         saved: list[list[Tensor]] = [[] for _ in states]
         points = segment.resolutions[0].points
         noise = normals_by_step(spde, segment.stream, segment.samples, segment.span, points)
         recent: list[Tensor] = []
         for done, normal in enumerate(noise, segment.span.start + 1):
             recent = [*recent[-1:], normal]
-            for path, stride in enumerate(strides):
+            for path, (stepper, stride) in enumerate(zip(steppers, strides, strict=True)):
                 if done % stride == 0:
-                    normals = [z[:, : states[path].shape[-1]] for z in recent[-stride:]]
-                    states[path] = step(states[path], rows[path], normals, react, spde.domain)
+                    normals = [spde.domain.restrict(z, stepper.points) for z in recent[-stride:]]
+                    states[path] = stepper(states[path], normals, done // stride - 1)
                     if done // stride == segment.saves[path][len(saved[path])]:
                         saved[path].append(states[path])
         # A step only adds to the state, so what is not finite stays so until the end.
-        finite = all(u.is_meta or bool(torch.view_as_real(u).isfinite().all()) for u in states)
+        finite = all(u.is_meta or bool((u.detach() * 0).sum() == 0) for u in states)
         return [torch.stack(path, dim=1) for path in saved], finite
 
     def check_unchanged(self) -> None:

@@ -1,103 +1,353 @@
-"""Domains: the grid, the orthonormal basis, and the transforms between them."""
+"""Domains: products of axes, with the grid, the orthonormal basis and the transforms."""
 
+import functools
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchspde import checks
+from torchspde.model.axis import Axis, Series, along
 
-MAX_POINTS = 2**24  # the noise's counter has 24 bits for the signed mode
+MAX_AXES = 3
+MAX_POINTS = 2**24  # the noise's counter has 24 bits for the signed mode of the last axis
+MAX_POINTS_OF_SEVERAL = 2**15  # and 16 for each of the others
+
+#: The size of a grid: a number in one dimension, and otherwise one for each axis.
+Points = int | tuple[int, ...]
 
 
-@dataclass(frozen=True, init=False)
-class Periodic:
-    """A circle of the given length, with the basis exp(ikx)/√length and k = 2πn/length.
+def sizes(points: Points | Sequence[int]) -> tuple[int, ...]:
+    """The size of a grid as a tuple, also in one dimension."""
+    return (points,) if isinstance(points, int) else tuple(points)
 
-    A grid has an even number N of points and holds the modes |n| < N/2. Coefficients are stored
-    for n = 0 … N/2, and the last one is always zero, so that coarser spaces are slices.
+
+def describe(points: Points) -> str:
+    """The size of a grid for people, such as 8×10."""
+    return "×".join(map(str, sizes(points)))
+
+
+class Domain:
+    """A box. Make one from `Periodic`, `Dirichlet` and `Neumann`, joined with `*`.
+
+    A field is stored as its inner products with the products of the axes' modes. They are complex
+    if some axis is periodic. The last such axis stores only its modes n ≥ 0, as `rfftn` does.
     """
 
-    length: float
+    def __init__(self, axes: Iterable[Axis]) -> None:
+        axes = list(axes)
+        if not 1 <= len(axes) <= MAX_AXES:
+            raise ValueError(f"A domain has one to {MAX_AXES} axes, not {len(axes)}.")
+        periodic = [index for index, axis in enumerate(axes) if axis.periodic]
+        self.axes = tuple(replace(a, half=[i] == periodic[-1:]) for i, a in enumerate(axes))
+        self.ndim = len(axes)
+        #: The axes of a tensor that hold the grid or the modes.
+        self.dims = tuple(range(-self.ndim, 0))
+        self.lengths = tuple(axis.length for axis in axes)
+        self.volume = math.prod(self.lengths)
+        #: Whether a Dirichlet axis has values other than zero at its walls.
+        self.lifted = any(axis.lifted for axis in axes)
+        self._periodic = [index - self.ndim for index in periodic]
+        self._walled = [(axis, dim) for axis, dim in self.each() if not axis.periodic]
+        self._scale = math.prod(axes[index].length for index in periodic) ** 0.5
 
-    def __init__(self, length: float = 1.0, *more: float) -> None:
-        if more:
-            raise ValueError("Only one space dimension is supported. Give Periodic one length.")
-        object.__setattr__(self, "length", checks.positive("The domain's length", length))
+    def __mul__(self, other: "Domain") -> "Domain":
+        return _checked_walls(Domain(self.axes + check_domain(other).axes))
 
-    def check_points(self, points: Any) -> int:
-        """The number of grid points, if this domain has such a grid."""
-        count = checks.integer("points", points, minimum=2, maximum=MAX_POINTS)
-        if count % 2:
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Domain) and self.axes == other.axes)
+
+    def __hash__(self) -> int:
+        return hash(self.axes)
+
+    def __repr__(self) -> str:
+        names = {"periodic": "Periodic", "sine": "Dirichlet", "cosine": "Neumann"}
+        return " * ".join(
+            f"{names[axis.series]}({axis.length}{f', values={axis.walls}' * axis.lifted})"
+            for axis in self.axes
+        )
+
+    @property
+    def length(self) -> float:
+        """The length of a domain of one axis."""
+        if self.ndim > 1:
+            raise AttributeError(f"{self} has several axes. Use .lengths or .volume.")
+        return self.lengths[0]
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether coefficients are complex."""
+        return bool(self._periodic)
+
+    def dtype(self, precision: torch.dtype) -> torch.dtype:
+        """The dtype of the coefficients in a precision."""
+        return precision.to_complex() if self._periodic else precision.to_real()
+
+    def each(self, *more: Iterable[Any]) -> Iterator[Any]:
+        """Each axis, its dim in a tensor, and its item of each of `more`."""
+        return zip(self.axes, self.dims, *more, strict=True)
+
+    def with_series(self, series: Iterable[Series]) -> "Domain":
+        """The same box, with other series along its axes."""
+        return _with_series(self, tuple(series))
+
+    def check_points(self, points: Any, name: str = "points") -> Points:
+        """The size of a grid, if this domain has such a grid. One number serves every axis."""
+        limit = MAX_POINTS if self.ndim == 1 else MAX_POINTS_OF_SEVERAL
+        counts = self.per_axis(name, points, minimum=2, maximum=limit)
+        for axis, count in zip(self.axes, counts, strict=True):
+            if axis.periodic and count % 2:
+                raise ValueError(
+                    f"A periodic grid needs an even number of points, but got {count}. "
+                    f"Use {count - 1} or {count + 1}."
+                )
+        return self.as_points(counts)
+
+    def per_axis(self, name: str, given: Any, **limits: int) -> tuple[int, ...]:
+        """A whole number for each axis, from one for all or one for each."""
+        several = isinstance(given, Sequence) and not isinstance(given, str)
+        if several and len(given) != self.ndim:
             raise ValueError(
-                f"A periodic grid needs an even number of points, but got {count}. "
-                f"Use {count - 1} or {count + 1}."
+                f"{name} is {given!r}, but {self} has {self.ndim} "
+                f"{'axes' if self.ndim > 1 else 'axis'}. Give one number, or one for each axis."
             )
-        return count
+        counts = given if several else [given] * self.ndim
+        return tuple(checks.integer(name, count, **limits) for count in counts)
 
-    def entries(self, points: int) -> int:
-        """How many coefficients are stored for a grid."""
-        return points // 2 + 1
+    def as_points(self, counts: Iterable[int]) -> Points:
+        """A count for each axis, as the size of a grid."""
+        return next(iter(counts)) if self.ndim == 1 else tuple(counts)
 
-    def points(self, coefficients: Tensor) -> int:
+    def entries(self, points: Points) -> tuple[int, ...]:
+        """The shape of a grid's coefficients."""
+        return tuple(map(Axis.entries, self.axes, sizes(points)))
+
+    def points(self, coefficients: Tensor) -> Points:
         """The size of the grid that the coefficients belong to."""
-        return 2 * (coefficients.shape[-1] - 1)
+        return self.as_points(map(Axis.points, self.axes, coefficients.shape[-self.ndim :]))
 
-    def grid(self, points: int, like: Tensor) -> Tensor:
-        """The grid's positions, in the real dtype and on the device of `like`."""
-        index = torch.arange(points, dtype=torch.float64, device=like.device)
-        return (index * (self.length / points)).to(like.dtype.to_real())
+    def grid(self, points: Points, like: Tensor) -> tuple[Tensor, ...]:
+        """Each axis's positions, shaped to broadcast, in the precision of `like`."""
+        return self._spread([a.grid(n, like.device) for a, _, n in self.each(sizes(points))], like)
 
-    def wavenumbers(self, entries: int, like: Tensor) -> Tensor:
-        """The first angular wavenumbers, in the real dtype and on the device of `like`."""
-        index = torch.arange(entries, dtype=torch.float64, device=like.device)
-        return (index * (2 * math.pi / self.length)).to(like.dtype.to_real())
+    def wavenumbers(self, entries: Points, like: Tensor) -> tuple[Tensor, ...]:
+        """Each axis's angular wavenumbers for coefficients of a shape, laid out as by `grid`."""
+        each = self.each(sizes(entries))
+        return self._spread([axis.wavenumbers(n, like.device) for axis, _, n in each], like)
 
-    def multiplicity(self, entries: int, like: Tensor) -> Tensor:
+    def _spread(self, vectors: Sequence[Tensor], like: Tensor) -> tuple[Tensor, ...]:
+        return tuple(
+            vector.to(like.dtype.to_real()).reshape([-1 if d == dim else 1 for d in self.dims])
+            for _, dim, vector in self.each(vectors)
+        )
+
+    def multiplicity(self, entries: Points, like: Tensor) -> Tensor:
         """How often each stored mode counts in the norm: twice if its conjugate is not stored."""
-        counts = torch.full((entries,), 2.0, dtype=like.dtype.to_real(), device=like.device)
-        counts[0] = 1.0
+        counts = torch.ones(sizes(entries), dtype=like.dtype.to_real(), device=like.device)
+        for dim in self._periodic[-1:]:
+            counts.narrow(dim, 1, counts.shape[dim] - 1).fill_(2)
         return counts
 
-    def synthesise(self, coefficients: Tensor, points: int | None = None) -> Tensor:
-        """Values at `points` equally spaced positions. A coarser grid samples, not truncates."""
-        own = self.points(coefficients)
-        points = own if points is None else points
-        stride = -(-own // points)
-        values = torch.fft.irfft(coefficients, n=points * stride, norm="forward")
-        if stride > 1:
-            values = values[..., ::stride]
-        return values if self.length == 1 else values * self.length**-0.5
+    def is_mode(self, points: Points, device: torch.device) -> Tensor:
+        """Which entries of a grid's coefficients are modes. Do not change the result."""
+        return _is_mode(self, points, device)
+
+    def synthesise(self, coefficients: Tensor, points: Points | None = None) -> Tensor:
+        """Values on a grid, by default the coefficients' own. A coarser one samples them."""
+        own = sizes(self.points(coefficients))
+        wanted, values = own if points is None else sizes(points), coefficients
+        if self._periodic:
+            strides = [-(-own[dim] // wanted[dim]) for dim in self._periodic]
+            shape = [wanted[dim] * s for dim, s in zip(self._periodic, strides, strict=True)]
+            for dim, size in zip(self._periodic[:-1], shape, strict=False):
+                values = values if size == own[dim] else self.axes[dim].resize(values, dim, size)
+            values = torch.fft.irfftn(values, shape, self._periodic, norm="forward")
+            for dim, stride in zip(self._periodic, strides, strict=True):
+                if stride > 1:
+                    values = values[..., ::stride, *[slice(None)] * (-1 - dim)]
+            values = values if self._scale == 1 else values * (1 / self._scale)
+        for axis, dim in self._walled:
+            values = axis.synthesise(values, dim, wanted[dim])
+        return values
 
     def analyse(self, values: Tensor) -> Tensor:
-        """The discrete transform of grid values. `resize` clears its last entry."""
-        coefficients = torch.fft.rfft(values, norm="forward")
-        return coefficients if self.length == 1 else coefficients * self.length**0.5
+        """The discrete transform of grid values. `resize` clears a periodic axis's entry N/2."""
+        for axis, dim in self._walled:
+            values = axis.analyse(values, dim, values.shape[dim])
+        if not self._periodic:
+            return values
+        coefficients = torch.fft.rfftn(values, dim=self._periodic, norm="forward")
+        return coefficients if self._scale == 1 else coefficients * self._scale
 
-    def resize(self, coefficients: Tensor, points: int) -> Tensor:
+    def resize(self, coefficients: Tensor, points: Points) -> Tensor:
         """Project on the modes of another grid, padding with zeros."""
-        kept = coefficients[..., : points // 2]
-        return torch.nn.functional.pad(kept, (0, self.entries(points) - kept.shape[-1]))
+        for axis, dim, count in self.each(sizes(points)):
+            coefficients = axis.resize(coefficients, dim, count)
+        return coefficients
+
+    def restrict(self, table: Tensor, points: Points) -> Tensor:
+        """The part of a finer grid's table that a coarser grid has. Nothing is cleared."""
+        for axis, dim, count in self.each(sizes(points)):
+            table = axis.restrict(table, dim, count)
+        return table
+
+    def symmetrise_(self, coefficients: Tensor) -> Tensor:
+        """In place: make conjugate the stored pairs of modes that a real field has conjugate."""
+        if self._periodic:
+            *others, last = self._periodic
+            plane = mirror = coefficients.narrow(last, 0, 1)
+            if others:
+                mirror = plane.flip(others).roll([1] * len(others), others)
+            plane.copy_((plane + mirror.conj()) * 0.5)
+        return coefficients
+
+    @property
+    def stores_conjugates(self) -> bool:
+        """Whether some mode and its conjugate both have an entry."""
+        return len(self._periodic) > 1
 
     def admissible(self, coefficients: Tensor) -> Tensor:
-        """The nearest coefficients of a real field: mode 0 real, and the last entry zero."""
-        mean = coefficients[..., :1].real.to(coefficients.dtype)
-        return torch.cat([mean, coefficients[..., 1:-1], torch.zeros_like(mean)], dim=-1)
+        """The nearest coefficients of a real field that is zero at Dirichlet walls."""
+        is_mode = self.is_mode(self.points(coefficients), coefficients.device)
+        return self.symmetrise_(torch.where(is_mode, coefficients, 0))
 
-    def evaluate(self, coefficients: Tensor, x: Tensor) -> Tensor:
-        """Values at any positions; the shape of `x` replaces the mode axis."""
-        x = x.to(torch.float64)
-        entries = coefficients.shape[-1]
-        phase = self.wavenumbers(entries, x)[:, None] * x.reshape(-1)
-        weight = self.multiplicity(entries, x)[:, None] * self.length**-0.5
-        basis = (weight * torch.exp(1j * phase)).to(coefficients.dtype)
-        return (coefficients @ basis).real.reshape(coefficients.shape[:-1] + x.shape)
+    def constant(self, points: Points, device: torch.device) -> Tensor:
+        """The projection of the function 1 on a grid's modes, in float64."""
+        return self._product(points, device, walls=False)
+
+    def lift(self, points: Points, device: torch.device) -> Tensor:
+        """In float64, the coefficients of the function that is linear between the walls' values."""
+        return self._product(points, device, walls=True) * self.lifted
+
+    def _product(self, points: Points, device: torch.device, walls: bool) -> Tensor:
+        product = torch.ones((), dtype=torch.float64, device=device)
+        first = next((dim for axis, dim in self.each() if axis.lifted), None)
+        for axis, dim, count in self.each(self.entries(points)):
+            factor = torch.zeros(count, dtype=torch.float64, device=device)
+            if axis.series == "sine" and not walls:
+                factor = axis.overlaps(count, (1, 1), device)
+            elif axis.lifted:  # several such axes have one value, which the first of them carries
+                factor[0] = axis.line_norm / (1 if dim == first else axis.walls[0])
+            else:
+                factor[0] = axis.length**0.5
+            product = product * along(factor, dim)
+        return product
+
+    def without_lift(self, coefficients: Tensor) -> Tensor:
+        """The projection on the modes alone: lines between walls are expanded in sines."""
+        for axis, dim in self._walled:
+            if axis.lifted:
+                change = axis.line_overlaps(coefficients, dim)
+                change[0] = -1
+                coefficients = coefficients + coefficients.narrow(dim, 0, 1) * change
+        return coefficients
+
+    def squared_norm(self, coefficients: Tensor) -> Tensor:
+        """The squared L² norm."""
+        other = coefficients = coefficients.resolve_conj()
+        for axis, dim in self._walled:
+            if axis.lifted:  # the line is not orthogonal to the sines
+                overlaps = axis.line_overlaps(other, dim)
+                rest = other + other.narrow(dim, 0, 1) * overlaps
+                line = other.narrow(dim, 0, 1) + (other * overlaps).sum(dim, keepdim=True)
+                other = torch.cat([line, rest.narrow(dim, 1, rest.shape[dim] - 1)], dim)
+        if not self._periodic:
+            return (coefficients * other).sum(self.dims)
+        parts = torch.view_as_real(coefficients)
+        products = parts * (parts if other is coefficients else torch.view_as_real(other))
+        weights = _pair_weights(self, parts.shape[-1 - self.ndim : -1], parts.dtype, parts.device)
+        return products.flatten(-1 - self.ndim) @ weights
+
+    def evaluate(self, coefficients: Tensor, x: Sequence[Tensor]) -> Tensor:
+        """Values at any float64 positions, one tensor for each axis; their shape comes last."""
+        x = torch.broadcast_tensors(*x)
+        values = coefficients
+        for axis, dim, position in reversed(list(self.each(x))):
+            functions = axis.functions(coefficients.shape[dim], position.reshape(-1))
+            functions = functions.to(coefficients.dtype)
+            values = values @ functions if dim == -1 else (values * functions).sum(-2)
+        return values.real.reshape(coefficients.shape[: -self.ndim] + x[0].shape)
+
+    def variance(self, q: Tensor, points: Points) -> Tensor:
+        """Σ q·|e(x)|² over the modes: the variance on a grid of a field whose modes have q."""
+        for axis, dim, count in self.each(sizes(points)):
+            q = axis.squares(q, dim, count)
+        return q
 
 
-def check_domain(domain: object) -> Periodic:
+class Periodic(Domain):
+    """A circle of the given length, or a torus: modes exp(ikx)/√length with k = 2πn/length."""
+
+    def __init__(self, length: float = 1.0, *more: float) -> None:
+        super().__init__(Axis("periodic", _checked_length(side)) for side in (length, *more))
+
+
+class Neumann(Domain):
+    """An interval or a box with no flux through its walls: cosines with k = πn/length."""
+
+    def __init__(self, length: float = 1.0, *more: float) -> None:
+        super().__init__(Axis("cosine", _checked_length(side)) for side in (length, *more))
+
+
+class Dirichlet(Domain):
+    """An interval or a box with fixed values at its walls: sines with k = πn/length.
+
+    Args:
+        values: one number for all walls, or on an interval those at 0 and at `length`.
+    """
+
+    def __init__(self, length: float = 1.0, *more: float, values: Any = 0.0) -> None:
+        pair = tuple(values) if isinstance(values, Sequence) else (values, values)
+        if len(pair) != 2:
+            raise ValueError(f"values must be one number or two, (left, right), not {values!r}.")
+        left, right = (checks.finite("A wall's value", value) for value in pair)
+        sides = map(_checked_length, (length, *more))
+        super().__init__(Axis("sine", side, (left, right)) for side in sides)
+        _checked_walls(self)
+
+
+def _checked_length(length: Any) -> float:
+    return checks.positive("The domain's length", length)
+
+
+def _checked_walls(domain: Domain) -> Domain:
+    walls = [axis.walls for axis in domain.axes if axis.series == "sine"]
+    if len(walls) > 1 and len({value for pair in walls for value in pair}) > 1:
+        raise ValueError(
+            f"The walls of {domain} meet at corners with different values, where no smooth field "
+            "fits. With several Dirichlet axes, give all their walls one value."
+        )
+    return domain
+
+
+@functools.lru_cache(maxsize=256)
+def _with_series(domain: Domain, series: tuple[Series, ...]) -> Domain:
+    other = Domain(replace(axis, series=name) for axis, _, name in domain.each(series))
+    return domain if other == domain else other
+
+
+@functools.lru_cache(maxsize=64)
+@torch.inference_mode(False)  # a later call may need it in a graph
+def _is_mode(domain: Domain, points: Points, device: torch.device) -> Tensor:
+    mask = torch.ones(domain.entries(points), dtype=torch.bool, device=device)
+    for axis, dim, count in domain.each(sizes(points)):
+        if (unused := axis.unused(count)) is not None:
+            mask.narrow(dim, unused, 1).fill_(False)
+    return mask
+
+
+@functools.lru_cache(maxsize=64)
+@torch.inference_mode(False)
+def _pair_weights(domain: Domain, entries: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    like = torch.empty(0, dtype=dtype, device=device)
+    return domain.multiplicity(entries, like).repeat_interleave(2)
+
+
+def check_domain(domain: object) -> Domain:
     """The domain, or an error for the usual slip of passing its length."""
-    if not isinstance(domain, Periodic):
+    if not isinstance(domain, Domain):
         raise ValueError(f"domain must be a domain such as Periodic(1.0), not {domain!r}.")
     return domain

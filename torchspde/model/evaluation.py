@@ -1,13 +1,14 @@
 """Calling the user's functions of k or x, and checking what they return."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchspde import checks
+from torchspde.model.domain import Domain, Points, sizes
 from torchspde.model.ingredient import Ingredient
 
 
@@ -17,7 +18,7 @@ class Constant(Ingredient):
     def __init__(self, value: Any, learn: bool = False) -> None:
         super().__init__(["value"] if learn else [], value=(value, "any"))
 
-    def forward(self, argument: Tensor) -> Tensor:
+    def forward(self, argument: Tensor, *more: Tensor) -> Tensor:
         return self.value * torch.ones_like(argument)
 
 
@@ -34,38 +35,47 @@ def as_function(name: str, given: Any) -> Callable[..., Any]:
 
 
 def evaluate(
-    name: str, fn: Callable[..., Any], argument: Tensor, symbol: str, allow_complex: bool = False
+    name: str,
+    fn: Callable[..., Any],
+    arguments: Sequence[Tensor],
+    symbol: str,
+    allow_complex: bool = False,
 ) -> Tensor:
-    """`fn(argument)` in double precision, with one finite value for each entry of the argument."""
+    """`fn` of one tensor for each axis: in double precision, with a finite value at each point."""
+    device, shape = arguments[0].device, torch.Size(max(a.shape) for a in arguments)
     try:
-        result = fn(argument.clone())  # the function may work in place
+        result = fn(*(argument.clone() for argument in arguments))  # it may work in place
     except (TypeError, ValueError, RuntimeError) as error:
+        each = f" for each of the {len(shape)} axes" if len(shape) > 1 else ""
         error.add_note(
-            f"{name} is called with one tensor of many {symbol}, so it must use torch functions, "
-            "and torch.where in place of if."
+            f"{name} is called with one tensor of many {symbol}{each}, so it must use torch "
+            "functions, and torch.where in place of if."
         )
         raise
     if isinstance(result, numbers.Number):
         kind = torch.float64 if isinstance(result, numbers.Real) else torch.complex128
-        result = torch.tensor(result, dtype=kind, device=argument.device)
+        result = torch.tensor(result, dtype=kind, device=device)
     if not isinstance(result, Tensor):
         raise ValueError(
             f"{name} returned {type(result).__name__}. Use torch functions and return a tensor."
         )
-    if result.shape not in (argument.shape, (), (1,)):
+    pairs = zip(result.shape, shape, strict=False)
+    if result.shape not in ((), (1,)) and (
+        result.ndim != len(shape) or any(size not in (1, wanted) for size, wanted in pairs)
+    ):
         raise ValueError(
             f"{name} returned shape {tuple(result.shape)} for {symbol} of shape "
-            f"{tuple(argument.shape)}. It must return one value for each {symbol}."
+            f"{tuple(shape)}. It must return one value for each {symbol}."
         )
     if result.is_complex() and not allow_complex:
         raise ValueError(f"{name} returned complex values, but must be real.")
     kind = torch.complex128 if result.is_complex() else torch.float64
-    result = result.to(argument.device, kind).expand(argument.shape)
-    refuse(~result.isfinite(), name, result, argument, symbol, "Make it finite there.")
+    result = result.to(device, kind).expand(shape)
+    refuse(~result.isfinite(), name, result, arguments, symbol, "Make it finite there.")
     return result
 
 
-def variances(name: str, fn: Callable[..., Any], k: Tensor) -> Tensor:
+def variances(name: str, fn: Callable[..., Any], k: Sequence[Tensor]) -> Tensor:
     """A spectrum at the wavenumbers `k`."""
     q = evaluate(name, fn, k, "k")
     refuse(q < 0, name, q, k, "k", "It is a variance, so it must not be negative.")
@@ -73,10 +83,47 @@ def variances(name: str, fn: Callable[..., Any], k: Tensor) -> Tensor:
 
 
 def refuse(
-    bad: Tensor, name: str, values: Tensor, argument: Tensor, symbol: str, remedy: str
+    bad: Tensor, name: str, values: Tensor, arguments: Sequence[Tensor], symbol: str, remedy: str
 ) -> None:
     """Raise at the first bad entry, if there is one."""
     if not bad.is_meta and bad.any():
-        first = int(bad.nonzero()[0])
-        where = f"{symbol} = {argument[first].item():g}"
-        raise ValueError(f"{name} is {values[first].item():g} at {where}. {remedy}")
+        first = tuple(bad.nonzero()[0].tolist())
+        point = ", ".join(f"{argument.expand_as(bad)[first].item():g}" for argument in arguments)
+        point = point if len(arguments) == 1 else f"({point})"
+        raise ValueError(f"{name} is {values[first].item():g} at {symbol} = {point}. {remedy}")
+
+
+class Wavenumbers:
+    """Calls functions of k on a grid's modes.
+
+    An entry that is no mode takes its neighbour's k, so that 1/k is a valid noise between walls.
+    """
+
+    def __init__(self, domain: Domain, points: Points, like: Tensor) -> None:
+        self.domain, self.points, self.like = domain, points, like
+        self.k = domain.wavenumbers(domain.entries(points), like)
+        for axis, _, k, count in domain.each(self.k, sizes(points)):
+            if (unused := axis.unused(count)) is not None:
+                k.view(-1)[unused] = k.view(-1)[abs(unused - 1)]
+
+    def values(self, name: str, fn: Callable[..., Any], remedy: str) -> Tensor:
+        """A function whose values may be complex, as long as they keep a field real."""
+        return self.symmetric(name, evaluate(name, fn, self.k, "k", allow_complex=True), remedy)
+
+    def variances(self, name: str, fn: Callable[..., Any]) -> Tensor:
+        """A spectrum, which is zero on the entries that are no modes."""
+        q = self.symmetric(name, variances(name, fn, self.k), "It must be the same at k and −k.")
+        return q * self.domain.is_mode(self.points, q.device)
+
+    def symmetric(self, name: str, values: Tensor, remedy: str) -> Tensor:
+        """Values that are conjugate on conjugate modes to rounding, made exactly so."""
+        domain = self.domain
+        if not (values.is_complex() or domain.stores_conjugates):
+            return values
+        exact = domain.symmetrise_(values.clone()) if domain.is_complex else values.real
+        found, size = (values - exact).detach().abs(), exact.detach().abs()
+        if domain.ndim > 1:  # a sum over the axes may cancel
+            size = size + 1e-2 * size.mean()
+        stray = (found > 1e-6 * size) & domain.is_mode(self.points, values.device)
+        refuse(stray, name, values, self.k, "k", remedy)
+        return exact

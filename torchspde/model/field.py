@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import numbers
-from collections.abc import Callable, Iterator
+import functools
+import operator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +12,9 @@ import torch
 from torch import Tensor
 
 from torchspde import checks
-from torchspde.model.domain import Periodic, check_domain
+from torchspde.model import algebra, indexing
+from torchspde.model.axis import padded
+from torchspde.model.domain import Domain, Points, check_domain, describe, sizes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,12 +29,16 @@ def safe_sqrt(square: Tensor) -> Tensor:
 
 
 class Field:
-    """Real functions on a domain, as inner products with its orthonormal basis.
+    """Real functions on a domain, as inner products with an orthonormal basis.
 
     Attributes:
-        coefficients: complex, `[batch, time?, points // 2 + 1]`. An expectation has no batch axis.
+        coefficients: `[batch, time?, component?, *modes]`, complex if some axis is periodic. An
+            expectation has no batch axis.
         domain: where the functions live.
-        times: the times of the last leading axis, or None if there is no time axis.
+        basis: the domain with the series that the coefficients belong to. It differs between
+            walls only, where the derivative of a sine series is a cosine series, and so on.
+        times: the times of the time axis, or None if there is none.
+        system: whether there is an axis of components.
         engine, engine_reason, seed: on a result of `simulate`, which engine ran, why if it was
             not the fused one, and the seed that repeats it.
     """
@@ -41,129 +48,263 @@ class Field:
     seed: int | None = None
     __array_ufunc__ = None  # makes NumPy scalars defer to the reflected operators
 
-    def __init__(self, coefficients: Tensor, domain: Periodic, times: Any = None) -> None:
-        if not (isinstance(coefficients, Tensor) and coefficients.is_complex()):
-            raise ValueError(
-                "A Field holds a complex tensor of coefficients. "
-                "For values on a grid use Field.from_values(values, domain)."
-            )
-        if coefficients.ndim == 0 or coefficients.shape[-1] < 2:
-            raise ValueError("A Field's last axis needs points // 2 + 1 entries, so at least 2.")
-        if times is not None:
-            kind = coefficients.dtype.to_real()
-            times = torch.as_tensor(times, dtype=kind, device=coefficients.device)
-        if times is not None and (times.ndim != 1 or coefficients.shape[-2:-1] != times.shape):
-            raise ValueError(
-                f"{tuple(times.shape)} times do not fit coefficients of shape "
-                f"{tuple(coefficients.shape)}. The time axis is the last but one."
-            )
+    # Inside a drift, fields are lazy: they keep their grid values, and pointwise results have no
+    # coefficients until some are needed. A chain of products then costs a single analysis.
+    _lazy = False
+    _values: Tensor | None = None
+    _coefficients: Tensor | None
+
+    def __init__(
+        self, coefficients: Tensor, domain: Domain, times: Any = None, *, system: bool = False
+    ) -> None:
+        self.domain = self.basis = check_domain(domain)
+        self.system = system
         self.coefficients = coefficients
-        self.domain = check_domain(domain)
+        if times is not None:
+            times = torch.as_tensor(times, dtype=self.dtype, device=self.device)
         self.times: Tensor | None = times
+        self._check_times()
 
-    @classmethod
-    def from_values(cls, values: Any, domain: Periodic, times: Any = None) -> Field:
-        """The field with these values, `[..., points]`, less the grid's sawtooth mode."""
-        values = torch.as_tensor(values.copy() if isinstance(values, np.ndarray) else values)
-        if values.is_complex() or values.ndim == 0:
-            raise ValueError("Values must be real, with the grid as their last axis.")
-        if values.dtype not in (torch.float32, torch.float64):
-            values = values.to(torch.get_default_dtype())
-        points = check_domain(domain).check_points(values.shape[-1])
-        return cls(domain.resize(domain.analyse(values), points), domain, times)
-
-    def with_coefficients(self, coefficients: Tensor) -> Field:
-        """Another field on the same domain and times."""
-        return Field(coefficients, self.domain, self.times)
+    def _check_times(self) -> None:
+        times, axis = self.times, self.shape[: -1 if self.system else None][-1:]
+        if times is not None and (times.ndim != 1 or axis != times.shape):
+            raise ValueError(
+                f"{tuple(times.shape)} times do not fit a Field of shape {tuple(self.shape)}. "
+                "The time axis comes just before the components, or else the modes."
+            )
 
     @property
-    def points(self) -> int:
-        """The size of the field's own grid."""
-        return self.domain.points(self.coefficients)
+    def coefficients(self) -> Tensor:
+        """The inner products with the basis."""
+        if self._coefficients is None:
+            assert self._values is not None
+            with torch.set_grad_enabled(self._values.requires_grad):
+                self._coefficients = self.basis.resize(
+                    self.basis.analyse(self._values), self.points
+                )
+        return self._coefficients
+
+    @coefficients.setter
+    def coefficients(self, given: Tensor) -> None:
+        domain = self.domain
+        kind = "complex" if domain.is_complex else "real"
+        fits = isinstance(given, Tensor) and (
+            given.is_complex() if domain.is_complex else given.is_floating_point()
+        )
+        if not fits:
+            raise ValueError(
+                f"A Field on {domain} holds a {kind} tensor of coefficients. "
+                "For values on a grid use Field.from_values(values, domain)."
+            )
+        if given.ndim < domain.ndim + self.system or min(given.shape[-domain.ndim :]) < 2:
+            raise ValueError(
+                f"A Field on {domain} needs {domain.ndim + self.system} last axes, with at least 2 "
+                f"entries on each axis of modes, but got shape {tuple(given.shape)}."
+            )
+        self._coefficients, self._values = given, None
+
+    @classmethod
+    def from_values(
+        cls, values: Any, domain: Domain, times: Any = None, *, system: bool = False
+    ) -> Field:
+        """The field with these values, `[..., *points]`, less a sawtooth that the basis lacks."""
+        values = torch.as_tensor(values.copy() if isinstance(values, np.ndarray) else values)
+        if values.is_complex() or values.ndim < check_domain(domain).ndim:
+            raise ValueError("Values must be real, with the grid as their last axes.")
+        if values.dtype not in (torch.float32, torch.float64):
+            values = values.to(torch.get_default_dtype())
+        points = domain.check_points(values.shape[-domain.ndim :])
+        if not domain.lifted:
+            return cls(domain.resize(domain.analyse(values), points), domain, times, system=system)
+        lift = domain.lift(points, values.device).to(domain.dtype(values.dtype))
+        rest = domain.resize(domain.analyse(values - domain.synthesise(lift)), points)
+        return cls(rest + lift, domain, times, system=system)
+
+    @staticmethod
+    def stack(components: Sequence[Field]) -> Field:
+        """The system with these fields as its components."""
+        if not components or not all(isinstance(c, Field) and not c.system for c in components):
+            raise ValueError("Field.stack needs one or more Fields, none of them a system.")
+        like = functools.reduce(lambda a, b: algebra.aligned(a, b)[0], components)
+        parts, dim = [part.resize(like.points) for part in components], -1 - like.domain.ndim
+        times = next((part.times for part in parts if part.times is not None), None)
+        if all(part.basis == like.basis for part in parts):
+            joined = torch.stack(torch.broadcast_tensors(*(p.coefficients for p in parts)), dim)
+            return like._derived(joined, system=True, times=times)
+        joined = torch.stack(torch.broadcast_tensors(*(part._on_grid() for part in parts)), dim)
+        return like._from_grid(joined, algebra.general_basis(like), system=True, times=times)
+
+    def _derived(self, coefficients: Tensor | None, **changes: Any) -> Field:
+        """A field like this one, but for its coefficients and some attributes."""
+        new = object.__new__(Field)
+        for name in ("domain", "basis", "times", "system", "_lazy"):
+            setattr(new, name, changes.get(name, getattr(self, name)))
+        new._coefficients = coefficients
+        return new
+
+    def _from_grid(self, values: Tensor, basis: Domain, **changes: Any) -> Field:
+        new = self._derived(None, basis=basis, **changes)
+        new._values = values
+        if not new._lazy:
+            new.coefficients = new.coefficients
+        return new
+
+    def _on_grid(self) -> Tensor:
+        if self._lazy and self._values is None:
+            with torch.set_grad_enabled(self.coefficients.requires_grad):
+                self._values = self.values()
+        return self.values() if self._values is None else self._values
+
+    def with_coefficients(self, coefficients: Tensor, **changes: Any) -> Field:
+        """Another field on the same domain and basis; and the same `times`, unless given."""
+        new = self._derived(None, **changes)
+        new.coefficients = coefficients
+        new._check_times()
+        return new
+
+    @property
+    def _tensor(self) -> Tensor:
+        return self._on_grid() if self._coefficients is None else self._coefficients
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The dtype of the values."""
+        return self._tensor.dtype.to_real()
+
+    @property
+    def device(self) -> torch.device:
+        """Where the field is."""
+        return self._tensor.device
+
+    @property
+    def points(self) -> Points:
+        """The size of the field's own grid: a number, or one for each of several axes."""
+        if self._coefficients is None:
+            return self.domain.as_points(self._tensor.shape[-self.domain.ndim :])
+        return self.domain.points(self._coefficients)
 
     @property
     def shape(self) -> torch.Size:
-        """The leading axes: batch and time."""
-        return self.coefficients.shape[:-1]
+        """The leading axes: batch, time and component."""
+        return self._tensor.shape[: -self.domain.ndim]
 
     @property
-    def x(self) -> Tensor:
-        """The positions of the field's own grid."""
-        return self.domain.grid(self.points, self.coefficients)
+    def x(self) -> Any:
+        """The positions of the field's own grid; with several axes, a tensor for each."""
+        grids = self.domain.grid(self.points, self._tensor)
+        return grids[0] if len(grids) == 1 else grids
 
-    def values(self, points: int | None = None) -> Tensor:
-        """The function at `points` equally spaced positions; by default on its own grid."""
-        points = None if points is None else checks.integer("points", points)
+    @property
+    def components(self) -> tuple[Field, ...]:
+        """A field for each component of a system; otherwise just this one."""
+        if not self.system:
+            return (self,)
+        parts = self.coefficients.unbind(-1 - self.domain.ndim)
+        return tuple(self._derived(part, system=False) for part in parts)
+
+    def values(self, points: Any = None) -> Tensor:
+        """The function on an equally spaced grid of any size; by default on its own."""
+        counts = self.points if points is None else self.domain.per_axis("points", points)
         if not self.shape.numel():  # a mask may select nothing, which the FFT library refuses
-            return self.coefficients.real.new_zeros((*self.shape, points or self.points))
-        return self.domain.synthesise(self.coefficients, points)
+            return self.coefficients.real.new_zeros((*self.shape, *sizes(counts)))
+        return self.basis.synthesise(self.coefficients, counts)
 
-    def at(self, x: Any) -> Tensor:
-        """The function at any positions, `[*shape, *x.shape]`."""
-        x = torch.as_tensor(x, dtype=torch.float64, device=self.coefficients.device)
-        return self.domain.evaluate(self.coefficients, x)
+    def at(self, *x: Any) -> Tensor:
+        """The function at any positions, given for each axis; their shape follows the field's."""
+        if len(x) != self.domain.ndim:
+            raise ValueError(
+                f"A Field on {self.domain} needs positions for each of its {self.domain.ndim} "
+                f"axes, as in u.at({', '.join('xyz'[: self.domain.ndim])}), but got {len(x)}."
+            )
+        positions = [torch.as_tensor(along, dtype=torch.float64) for along in x]
+        for axis, _, along in self.domain.each(positions):
+            # Checking on an accelerator would make it wait.
+            checked = not axis.periodic and along.device.type == "cpu"
+            if checked and ((along / axis.length - 0.5).abs() > 0.5 + 1e-6).any():
+                raise ValueError(f"A position lies beyond the walls at 0 and {axis.length:g}.")
+        return self.basis.evaluate(self.coefficients, [p.to(self.device) for p in positions])
 
     def mean(self) -> Tensor:
         """The average over space."""
-        return self.coefficients[..., 0].real * self.domain.length**-0.5
+        average = self.coefficients
+        for axis, dim in self.basis.each():
+            average = axis.average(average, dim)
+        return average.real.reshape(self.shape)
 
     def norm(self) -> Tensor:
         """The L² norm over space."""
-        parts = torch.view_as_real(self.coefficients.resolve_conj())
-        weight = self.domain.multiplicity(parts.shape[-2], parts).repeat_interleave(2)
-        return safe_sqrt((parts * parts).flatten(-2) @ weight)
+        square = self.basis.squared_norm(self.coefficients)
+        return safe_sqrt(square.clamp(min=0) if self.basis.lifted else square)
 
     def max(self) -> Tensor:
         """The largest value on the field's own grid."""
-        return self.values().amax(-1)
+        return self.values().amax(self.domain.dims)
 
     def min(self) -> Tensor:
         """The smallest value on the field's own grid."""
-        return self.values().amin(-1)
+        return self.values().amin(self.domain.dims)
 
-    def modes(self, count: int) -> Tensor:
-        """The complex coefficients of modes 0 … count − 1, zero where the grid has none."""
-        kept = self.coefficients[..., : checks.integer("The number of modes", count)]
-        return torch.nn.functional.pad(kept, (0, int(count) - kept.shape[-1]))
+    def modes(self, count: Any) -> Tensor:
+        """The coefficients of the modes |n| < count on each axis, zero where the grid has none.
 
-    def spectrum(self, count: int) -> Tensor:
+        They are in the order of `.coefficients`, less a periodic axis's entry N/2.
+        """
+        kept = self.coefficients
+        for axis, dim, n in self.domain.each(self.domain.per_axis("The number of modes", count)):
+            signed = axis.periodic and not axis.half
+            kept = axis.resize(kept, dim, 2 * n - 1) if signed else padded(kept, dim, n)
+        return kept
+
+    def spectrum(self, count: Any) -> Tensor:
         """The squared magnitudes of `modes(count)`."""
         modes = self.modes(count)
-        return modes.real.square() + modes.imag.square()
+        return modes.real.square() + modes.imag.square() if modes.is_complex() else modes.square()
 
-    def resize(self, points: int) -> Field:
+    def resize(self, points: Any) -> Field:
         """The projection on the modes of a grid of `points`."""
+        points = self.domain.check_points(points)
         if points == self.points:
             return self
-        points = self.domain.check_points(points)
-        return self.with_coefficients(self.domain.resize(self.coefficients, points))
+        return self._derived(self.domain.resize(self.coefficients, points))
 
     def derivative(self, axis: int = 0) -> Field:
         """The derivative along an axis of space."""
-        if axis not in (0, -1):
-            raise ValueError(f"The domain has one axis, so axis must be 0, not {axis}.")
-        k = self.domain.wavenumbers(self.coefficients.shape[-1], self.coefficients)
-        return self.with_coefficients(self.coefficients * (1j * k))
+        ndim = self.domain.ndim
+        dim = checks.integer("axis", axis, minimum=-ndim, maximum=ndim - 1) % ndim - ndim
+        axes = list(self.basis.axes)
+        coefficients, axes[dim] = axes[dim].derivative(self.coefficients, dim)
+        return self._derived(coefficients, basis=self.basis.with_series(a.series for a in axes))
+
+    def laplacian(self) -> Field:
+        """The sum of the second derivatives along the axes."""
+        return self.filter(lambda *k: -sum(along * along for along in k))
+
+    def filter(self, fn: Callable[..., Any]) -> Field:
+        """Multiply each mode by a real, even `fn(k)`, with one tensor k for each axis.
+
+        This is a convolution, so it expresses non-local terms and inverse Laplacians.
+        """
+        coefficients = self.coefficients
+        entries = coefficients.shape[-self.domain.ndim :]
+        weights = fn(*self.domain.wavenumbers(entries, coefficients))
+        if not isinstance(weights, Tensor) or weights.is_complex() or weights.ndim > len(entries):
+            raise ValueError("Field.filter needs a function that returns a real weight for each k.")
+        return self._derived(coefficients * weights.to(self.dtype))
 
     def map(self, fn: Callable[[Tensor], Tensor]) -> Field:
         """Apply a pointwise function on the field's own grid."""
-        values = self.values()
-        result = fn(values)
-        if not isinstance(result, Tensor) or result.shape != values.shape:
-            raise ValueError("Field.map needs a function that returns one value for each value.")
-        if not result.is_complex():
-            result = result.to(values.dtype)
-        return Field.from_values(result, self.domain, self.times)
+        return algebra.apply(self, fn)
 
     def detach(self) -> Field:
         """The same field, cut from the autograd graph."""
-        return self.with_coefficients(self.coefficients.detach())
+        return self._derived(self.coefficients.detach())
 
     def to(self, target: torch.device | str | torch.dtype) -> Field:
         """The field on another device, or in another precision such as `torch.float64`."""
-        if isinstance(target, torch.dtype):
-            return self.with_coefficients(self.coefficients.to(target.to_complex()))
-        return self.with_coefficients(self.coefficients.to(target))
+        kind = self.domain.dtype(target) if isinstance(target, torch.dtype) else target
+        moved = self.coefficients.to(kind)
+        times = None if self.times is None else self.times.to(moved.device, moved.dtype.to_real())
+        return self._derived(moved, times=times)
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the field: curves over space, or a space-time picture."""
@@ -186,88 +327,44 @@ class Field:
 
     def __getitem__(self, index: Any) -> Field:
         index = index if isinstance(index, tuple) else (index,)
-        # Indexing a stand-in refuses an index that would reach the mode axis.
-        torch.empty((), device=self.coefficients.device).expand(self.shape)[index]
-        coefficients = self.coefficients[(*index, slice(None))]
-        return Field(coefficients, self.domain, self._times_after(index, coefficients))
-
-    def _times_after(self, index: tuple[Any, ...], selected: Tensor) -> Tensor | None:
-        """The times that remain, if the last leading axis is still time after indexing."""
-        if self.times is None or selected.ndim < 2 or selected.numel() == 0:
-            return None
-        index = index[:-1] if index and index[-1] is Ellipsis else index
-        indexed = [item for item in index if item is not None and item is not Ellipsis]
-        reaches_time = len(indexed) == len(self.shape) or any(i is Ellipsis for i in index[:-1])
-        last = index[-1] if reaches_time else slice(None)
-        if last is None or isinstance(last, numbers.Integral) or getattr(last, "ndim", 1) == 0:
-            return None
-        rows = self.times.expand(self.shape)[index].reshape(-1, selected.shape[-2])
-        return rows[0] if rows.is_meta or bool((rows == rows[0]).all()) else None
-
-    def _aligned(self, other: Field) -> tuple[Field, Field, Tensor | None]:
-        """Both fields on the finer of their grids, and the times of a result."""
-        if other.domain != self.domain:
-            raise ValueError(f"Cannot combine fields on {self.domain} and {other.domain}.")
-        times = self.times if self.times is not None else other.times
-        if times is not None and other.times is not None and times is not other.times:
-            same = times.shape == other.times.shape and (
-                times.is_meta or torch.allclose(times.double(), other.times.double(), 1e-6, 0)
-            )
-            if not same:
-                raise ValueError("Cannot combine fields at different times. Index a time first.")
-        points = max(self.points, other.points)
-        return self.resize(points), other.resize(points), times
-
-    def _factor(self, other: Any) -> Tensor | float:
-        """A number, or a real tensor over the leading axes, ready to broadcast over the modes."""
-        if isinstance(other, numbers.Real):
-            return float(other)
-        if isinstance(other, Tensor) and not other.is_complex():
-            sizes = zip(reversed(other.shape), reversed(self.shape), strict=False)
-            if other.numel() == 1:
-                other = other.reshape(())
-            elif other.ndim > len(self.shape) or any(1 not in s and s[0] != s[1] for s in sizes):
-                raise ValueError(
-                    f"A tensor of shape {tuple(other.shape)} does not fit a Field of shape "
-                    f"{tuple(self.shape)}: it must hold one number for each function. For values "
-                    "on the grid, use Field.from_values(values, domain)."
-                )
-            return other.to(self.coefficients.dtype.to_real())[..., None]
-        raise TypeError(
-            f"A Field combines with a Field, a real number or a real tensor, not with {other!r}."
-        )
+        # Indexing a stand-in refuses an index that would reach the modes.
+        torch.empty((), device=self.device).expand(self.shape)[index]
+        coefficients, system, shape = self.coefficients, self.system, self.shape
+        modes = [slice(None)] * self.domain.ndim
+        if system:
+            index, component = indexing.split_component(index, len(shape))
+            coefficients, shape = coefficients[..., component, *modes], shape[:-1]
+            system = isinstance(component, slice)
+        times = None if self.times is None else indexing.times_after(self.times, shape, index)
+        selected = coefficients[*index, *[slice(None)] * system, *modes]
+        return self._derived(selected, times=times, system=system)
 
     def __add__(self, other: Any) -> Field:
         if isinstance(other, Field):
-            a, b, times = self._aligned(other)
-            return Field(a.coefficients + b.coefficients, self.domain, times)
-        one = self.coefficients.new_zeros(self.coefficients.shape[-1])
-        one[0] = self.domain.length**0.5
-        return self.with_coefficients(self.coefficients + self._factor(other) * one)
+            return algebra.add(self, other, operator.add)
+        return algebra.shift(self, other)
+
+    def __sub__(self, other: Any) -> Field:
+        return algebra.add(self, other, operator.sub) if isinstance(other, Field) else self + -other
 
     def __mul__(self, other: Any) -> Field:
         if isinstance(other, Field):
-            a, b, times = self._aligned(other)
-            return Field.from_values(a.values() * b.values(), self.domain, times)
-        return self.with_coefficients(self.coefficients * self._factor(other))
+            return algebra.multiply(self, other)
+        return algebra.scaled(self, lambda tensor: tensor * algebra.factor(self, other))
 
     __radd__ = __add__
     __rmul__ = __mul__
 
     def __neg__(self) -> Field:
-        return self.with_coefficients(-self.coefficients)
-
-    def __sub__(self, other: Any) -> Field:
-        return self + -other
+        return algebra.scaled(self, torch.neg)
 
     def __rsub__(self, other: Any) -> Field:
         return -self + other
 
     def __truediv__(self, other: Any) -> Field:
         if isinstance(other, Field):
-            a, b, times = self._aligned(other)
-            return Field.from_values(a.values() / b.values(), self.domain, times)
-        return self.with_coefficients(self.coefficients / self._factor(other))
+            return algebra.divide(self, other)
+        return algebra.scaled(self, lambda tensor: tensor / algebra.factor(self, other))
 
     def __rtruediv__(self, other: Any) -> Field:
         return self.map(torch.reciprocal) * other
@@ -276,11 +373,12 @@ class Field:
         return self.map(torch.abs)
 
     def __pow__(self, exponent: float) -> Field:
-        return self.map(lambda values: values**exponent)
+        return algebra.power(self, exponent)
 
     def __repr__(self) -> str:
         times = "" if self.times is None else f", times={len(self.times)}"
+        components = f", components={self.shape[-1]}" if self.system else ""
         return (
-            f"Field(shape={tuple(self.shape)}, points={self.points}{times}, {self.domain}, "
-            f"{self.coefficients.dtype.to_real()})"
+            f"Field(shape={tuple(self.shape)}, points={describe(self.points)}{times}{components}, "
+            f"{self.domain}, {self.dtype})"
         )

@@ -8,55 +8,82 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchspde.model.domain import Periodic
-from torchspde.model.evaluation import Constant, as_function, evaluate, variances
+from torchspde.model.axis import along
+from torchspde.model.domain import Domain, Points, sizes
+from torchspde.model.evaluation import Constant, Wavenumbers, as_function, evaluate
 from torchspde.model.field import Field, safe_sqrt
 from torchspde.model.ingredient import Ingredient, names_to_learn
 from torchspde.model.spectra import SpectralModule, as_spectrum
 
-_FIRST_QUADRATURE = 2**12
-_LAST_QUADRATURE = 2**20
+# By dimension: a quadrature's first and last number of points on an axis, and their growth.
+_QUADRATURE = {1: (2**12, 2**20, 4), 2: (2**7, 2**10, 2), 3: (2**5, 2**7, 2)}
 _QUADRATURE_ERROR = {torch.float32: 2e-7, torch.float64: 1e-11}
+_NOT_REAL = "Fields are real, so it must be real there, or conjugate to that of mode −k."
 
 
 class InitialState(Ingredient):
     """An initial state that knows its own coefficients."""
 
-    def forward(self, argument: Tensor) -> Tensor:
+    def forward(self, *arguments: Tensor) -> Tensor:
         raise ValueError(f"{type(self).__name__} is an initial state. Pass it as initial= only.")
 
-    def project(self, domain: Periodic, k: Tensor) -> Tensor:
-        """The mean's complex128 coefficients on the modes 0, 1, …, whose wavenumbers are `k`."""
+    def project(self, modes: Wavenumbers) -> Tensor:
+        """In double precision, the coefficients of the mean less the line between the walls."""
         raise NotImplementedError
 
-    def spread(self, k: Tensor) -> Tensor | None:
+    def spread(self, modes: Wavenumbers) -> Tensor | None:
         """Each mode's standard deviation, or None if the state is not random."""
         return None
 
 
-def _fit(coefficients: Tensor, count: int) -> Tensor:
-    kept = coefficients[:count].to(torch.complex128)
-    return torch.nn.functional.pad(kept, (0, count - len(kept)))
+def _check_axes(name: str, shape: tuple[int, ...], domain: Domain) -> None:
+    if len(shape) != domain.ndim:
+        raise ValueError(
+            f"{name} has shape {tuple(shape)}, but needs as many axes as {domain} has."
+        )
+
+
+def _less_lift(values: Tensor, domain: Domain) -> Tensor:
+    if not domain.lifted:
+        return values
+    lift = domain.lift(domain.check_points(2), values.device).to(domain.dtype(values.dtype))
+    return values - domain.synthesise(lift, values.shape)
+
+
+def _interpolate(values: Tensor, domain: Domain, points: Points) -> Tensor:
+    """A grid's coefficients of the interpolant of values on any other grid, even or odd."""
+    values = _less_lift(values, domain)
+    for axis, dim, count in domain.each(sizes(points)):
+        if not axis.periodic:
+            entries = min(count, values.shape[dim] + (axis.series == "sine"))
+            values = axis.resize(axis.analyse(values, dim, entries), dim, count)
+    for axis, dim, entries in domain.each(domain.entries(points)):
+        if axis.periodic:
+            given, n = values.shape[dim], axis.numbers(entries, values.device)
+            # The sawtooth is a cosine, which is half one mode and half its conjugate.
+            shares = (given + 1 - 2 * n.abs()).clamp(0, 2).double() * (axis.length**0.5 / 2)
+            waves = torch.fft.fft(values, dim=dim, norm="forward")
+            values = waves.index_select(dim, n % given) * along(shares, dim)
+    return values
 
 
 class Values(InitialState):
-    """The trigonometric interpolant of values at equally spaced points, the first at x = 0."""
+    """The interpolant of values on an equally spaced grid of any size, laid out as `Field.x` is."""
 
     def __init__(self, values: Any, *, learn: str | Iterable[str] = ()) -> None:
         super().__init__(learn, arrays=["values"], values=(values, "any"))
-        if self.values.ndim != 1:
-            raise ValueError(f"Values takes one axis, but got shape {tuple(self.values.shape)}.")
 
-    def project(self, domain: Periodic, k: Tensor) -> Tensor:
-        coefficients = domain.analyse(self.values.to(k.device, torch.float64))
-        if len(self.values) % 2 == 0:
-            # The sawtooth is a cosine, which is half this mode and half its conjugate.
-            coefficients = torch.cat([coefficients[:-1], coefficients[-1:] / 2])
-        return _fit(coefficients, len(k))
+    def project(self, modes: Wavenumbers) -> Tensor:
+        _check_axes("Values' array", self.values.shape, modes.domain)
+        values = self.values.to(modes.like.device, torch.float64)
+        return _interpolate(values, modes.domain, modes.points)
 
 
 class Coefficients(InitialState):
-    """The coefficients of the modes 0, 1, …, as a tensor or as a function of the wavenumber."""
+    """The coefficients of the modes 0, 1, …, as a tensor or as a function of the wavenumber.
+
+    With several axes, a tensor is laid out as `Field.coefficients` or `Field.modes` is.
+    """
 
     def __init__(self, coefficients: Any, *, learn: str | Iterable[str] = ()) -> None:
         if callable(coefficients):
@@ -70,8 +97,9 @@ class Coefficients(InitialState):
                 coefficients = torch.tensor(np.array(coefficients))
             except (TypeError, ValueError):
                 raise ValueError(f"Coefficients must be numeric, not {coefficients!r}.") from None
-        if coefficients.ndim != 1:
-            raise ValueError("Coefficients takes one axis, with an entry for each mode from 0 on.")
+        shape = coefficients.shape
+        if not shape:
+            raise ValueError("Coefficients takes an array, with an entry for each mode from 0 on.")
         if coefficients.is_complex() and coefficients.requires_grad and not learn:
             super().__init__(())
             self.coefficients = coefficients
@@ -80,20 +108,25 @@ class Coefficients(InitialState):
             if coefficients.is_complex() or learn:
                 coefficients = torch.view_as_real(coefficients.to(torch.complex128).resolve_conj())
             super().__init__(learn, arrays=["coefficients"], coefficients=(coefficients, "any"))
-        self.function = None
+        self.function, self._shape = None, shape
 
-    def project(self, domain: Periodic, k: Tensor) -> Tensor:
+    def _given(self, device: torch.device) -> Tensor:
+        given = self.coefficients.to(
+            device, torch.promote_types(self.coefficients.dtype, torch.float64)
+        )
+        return given if given.shape == self._shape else torch.view_as_complex(given.contiguous())
+
+    def project(self, modes: Wavenumbers) -> Tensor:
+        name, domain = "The initial coefficient", modes.domain
         if self.function is not None:
-            return _fit(evaluate("initial", self.function, k, "k", allow_complex=True), len(k))
-        given = self.coefficients.to(k.device)
-        if given.ndim == 2:
-            # Mode 0 is real: its imaginary part gets no gradient, so learning keeps it so.
-            imaginary = torch.cat([given[:1, 1].detach(), given[1:, 1]])
-            given = torch.complex(given[:, 0], imaginary)
-        return _fit(given, len(k))
+            given = evaluate("initial", self.function, modes.k, "k", allow_complex=True)
+        else:
+            _check_axes("Coefficients' array", self._shape, domain)
+            given = domain.resize(self._given(modes.like.device), modes.points)
+        return modes.symmetric(name, given, _NOT_REAL)
 
     def extra_repr(self) -> str:
-        return "" if self.function is not None else f"<{len(self.coefficients)} modes>"
+        return "" if self.function is not None else f"<{self._shape.numel()} modes>"
 
 
 class _FromField(Coefficients):
@@ -105,16 +138,19 @@ class _FromField(Coefficients):
                 f"The initial Field has shape {tuple(field.shape)}, but must be one function. "
                 "Index a sample first, as in field[0]."
             )
-        super().__init__(field.coefficients)
+        if field.basis != field.domain:
+            field = Field.from_values(field.values(), field.domain)
+        lift = field.domain.lift(field.points, field.device)
+        super().__init__(field.domain.without_lift(field.coefficients - lift))
         self.domain = field.domain
 
-    def project(self, domain: Periodic, k: Tensor) -> Tensor:
-        if domain != self.domain:
+    def project(self, modes: Wavenumbers) -> Tensor:
+        if modes.domain != self.domain:
             raise ValueError(
-                f"The initial Field is on {self.domain}, but the equation on {domain}. "
+                f"The initial Field is on {self.domain}, but the equation on {modes.domain}. "
                 "To stretch it, pass Values(field.values())."
             )
-        return super().project(domain, k)
+        return super().project(modes)
 
 
 class GaussianField(InitialState):
@@ -138,11 +174,11 @@ class GaussianField(InitialState):
             raise ValueError("A GaussianField's mean cannot be random. Add the spectra instead.")
         self.spectrum = as_spectrum("spectrum", spectrum, "spectrum" in learnt)
 
-    def project(self, domain: Periodic, k: Tensor) -> Tensor:
-        return project(self.mean, domain, k)
+    def project(self, modes: Wavenumbers) -> Tensor:
+        return project(self.mean, modes)
 
-    def spread(self, k: Tensor) -> Tensor:
-        return safe_sqrt(variances("The initial spectrum", self.spectrum, k))
+    def spread(self, modes: Wavenumbers) -> Tensor:
+        return safe_sqrt(modes.variances("The initial spectrum", self.spectrum))
 
 
 def as_initial(initial: Any) -> Callable[..., Any] | None:
@@ -164,22 +200,35 @@ def as_initial(initial: Any) -> Callable[..., Any] | None:
     return as_function("initial", initial)
 
 
-def project(initial: Callable[..., Any] | None, domain: Periodic, k: Tensor) -> Tensor:
-    """The complex128 coefficients of an initial state's mean on the modes with wavenumbers `k`."""
-    if initial is None:
-        return torch.zeros_like(k, dtype=torch.complex128)
+def project(initial: Callable[..., Any] | None, modes: Wavenumbers) -> Tensor:
+    """`InitialState.project`, for any initial state."""
+    domain, points, like = modes.domain, modes.points, modes.like
     if isinstance(initial, InitialState):
-        return initial.project(domain, k)
-    # The midpoint rule on a grid far finer than the level's, refined until aliasing is gone.
-    points = max(_FIRST_QUADRATURE, 2 ** math.ceil(math.log2(4 * len(k))))
+        return initial.project(modes)
+    if initial is not None and not isinstance(initial, Constant):
+        return _quadrature(initial, domain, points, like)
+    level = 0.0 if initial is None else initial.value
+    lift = domain.without_lift(domain.lift(points, like.device))
+    return level * domain.constant(points, like.device) - lift
+
+
+def _quadrature(fn: Callable[..., Any], domain: Domain, points: Points, like: Tensor) -> Tensor:
+    """The midpoint rule on a grid far finer than the level's, refined until aliasing is gone."""
+    first, last, growth = _QUADRATURE[domain.ndim]
+    counts = [max(first, 2 ** math.ceil(math.log2(2 * count))) for count in sizes(points)]
     while True:
-        half = domain.length / (2 * points)
-        x = (domain.grid(points, k.double()) + half).to(k.dtype)
-        coefficients = domain.analyse(evaluate("initial", initial, x, "x"))
-        if k.is_meta or points >= _LAST_QUADRATURE:
+        halves = [axis.periodic * axis.length / (2 * n) for axis, _, n in domain.each(counts)]
+        grid = domain.grid(tuple(counts), like.double())
+        x = [(along + half).to(like.dtype) for along, half in zip(grid, halves, strict=True)]
+        coefficients = domain.analyse(_less_lift(evaluate("initial", fn, x, "x"), domain))
+        if like.is_meta or min(counts) >= last:
             break
-        size = torch.view_as_real(coefficients.detach()).abs()
-        if size[points // 4 :].max() <= _QUADRATURE_ERROR[k.dtype] * size.max():
+        size = coefficients.detach().abs()
+        low = domain.resize(domain.resize(size, tuple(n // 2 for n in counts)), tuple(counts))
+        if (size - low).max() <= _QUADRATURE_ERROR[like.dtype] * size.max():
             break
-        points *= 4
-    return coefficients[: len(k)] * torch.exp(-1j * half * domain.wavenumbers(len(k), coefficients))
+        counts = [n * growth if n < last else n for n in counts]
+    coefficients = domain.resize(coefficients, points)
+    for k, half in zip(domain.wavenumbers(coefficients.shape, coefficients), halves, strict=True):
+        coefficients = coefficients * torch.exp(-1j * half * k) if half else coefficients
+    return coefficients

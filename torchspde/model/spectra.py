@@ -1,6 +1,6 @@
 """Ready-made functions of the wavenumber: decay rates and noise spectra."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -17,24 +17,51 @@ class SpectralModule(Ingredient):
     """A ready-made function of the wavenumber, which must not be taken for one of x."""
 
 
+def _squared(k: Sequence[Tensor]) -> Tensor:
+    return sum((along**2 for along in k[1:]), k[0] ** 2)
+
+
 class Diffusion(SpectralModule):
-    """The decay of AU = diffusivity·U_xx − velocity·U_x − damping·U."""
+    """The decay of AU = diffusivity·ΔU − velocity·∇U − damping·U.
+
+    `diffusivity` and `velocity` may each have a number for every axis. A single velocity is along
+    the first axis.
+    """
 
     def __init__(
-        self, diffusivity: Number, damping: Number = 0, velocity: Number = 0, *, learn: Learn = ()
+        self, diffusivity: Any, damping: Number = 0, velocity: Any = 0, *, learn: Learn = ()
     ) -> None:
+        vectors = {"diffusivity": diffusivity, "velocity": velocity}
         super().__init__(
             learn,
+            arrays=[name for name, given in vectors.items() if _has_several(given)],
             diffusivity=(diffusivity, "nonnegative"),
             damping=(damping, "kept"),
             velocity=(velocity, "any"),
         )
 
-    def forward(self, k: Tensor) -> Tensor:
-        decay, velocity = self.diffusivity * k**2 + self.damping, self.velocity
-        if isinstance(velocity, Tensor) or velocity:
-            return decay + 1j * (velocity * k)
-        return decay
+    def forward(self, *k: Tensor) -> Tensor:
+        diffusivity, velocity = self.diffusivity, self.velocity
+        if _has_several(diffusivity):
+            decay = _dot("diffusivity", diffusivity, [along**2 for along in k]) + self.damping
+        else:
+            decay = diffusivity * _squared(k) + self.damping
+        if _has_several(velocity):
+            return decay + 1j * _dot("velocity", velocity, k)
+        return decay + 1j * (velocity * k[0]) if isinstance(velocity, Tensor) or velocity else decay
+
+
+def _has_several(given: Any) -> bool:
+    return (isinstance(given, list | tuple) or getattr(given, "ndim", 0) > 0) and len(given) > 1
+
+
+def _dot(name: str, vector: Tensor, k: Sequence[Tensor]) -> Tensor:
+    if vector.shape != (len(k),):
+        raise ValueError(
+            f"Diffusion's {name} has {vector.numel()} entries, but the domain has {len(k)} axes."
+        )
+    first, *others = (weight * along for weight, along in zip(vector, k, strict=True))
+    return sum(others, first)
 
 
 class WhiteNoise(SpectralModule):
@@ -43,8 +70,8 @@ class WhiteNoise(SpectralModule):
     def __init__(self, amplitude: Number = 1.0, *, learn: Learn = ()) -> None:
         super().__init__(learn, amplitude=(amplitude, "nonnegative"))
 
-    def forward(self, k: Tensor) -> Tensor:
-        return self.amplitude * torch.ones_like(k)
+    def forward(self, *k: Tensor) -> Tensor:
+        return self.amplitude * torch.ones_like(k[0])
 
 
 class PowerLawNoise(SpectralModule):
@@ -67,12 +94,12 @@ class PowerLawNoise(SpectralModule):
         if self.cutoff == 0:
             raise ValueError("PowerLawNoise's cutoff must be positive, or mode 0 has infinite q.")
 
-    def forward(self, k: Tensor) -> Tensor:
-        return self.amplitude * (k.abs() / self.cutoff).clamp(min=1) ** -self.exponent
+    def forward(self, *k: Tensor) -> Tensor:
+        return self.amplitude * (_squared(k).sqrt() / self.cutoff).clamp(min=1) ** -self.exponent
 
 
 class MaternNoise(SpectralModule):
-    """q = amplitude·(1 + (length·k)²)^(−smoothness − 1/2)."""
+    """q = amplitude·(1 + (length·k)²)^(−smoothness − d/2), in d dimensions."""
 
     def __init__(
         self,
@@ -89,8 +116,9 @@ class MaternNoise(SpectralModule):
             smoothness=(smoothness, "kept"),
         )
 
-    def forward(self, k: Tensor) -> Tensor:
-        return self.amplitude * (1 + (self.length * k) ** 2) ** (-self.smoothness - 0.5)
+    def forward(self, *k: Tensor) -> Tensor:
+        exponent = -self.smoothness - len(k) / 2
+        return self.amplitude * (1 + self.length**2 * _squared(k)) ** exponent
 
 
 class SquaredExponentialNoise(SpectralModule):
@@ -101,8 +129,8 @@ class SquaredExponentialNoise(SpectralModule):
             learn, amplitude=(amplitude, "nonnegative"), length=(length, "nonnegative")
         )
 
-    def forward(self, k: Tensor) -> Tensor:
-        return self.amplitude * torch.exp(-0.5 * (self.length * k) ** 2)
+    def forward(self, *k: Tensor) -> Tensor:
+        return self.amplitude * torch.exp(-0.5 * self.length**2 * _squared(k))
 
 
 class FreeNoise(SpectralModule):
@@ -117,7 +145,12 @@ class FreeNoise(SpectralModule):
             raise ValueError("FreeNoise's q must be one-dimensional: one variance for each mode.")
         self.tail = None if tail is None else as_function("FreeNoise's tail", tail)
 
-    def forward(self, k: Tensor) -> Tensor:
+    def forward(self, k: Tensor, *more: Tensor) -> Tensor:
+        if more:
+            raise ValueError(
+                "FreeNoise, or an array as a spectrum, is for domains of one axis. "
+                "Give a function of the wavenumbers instead."
+            )
         q = self.q[: len(k)].to(k)
         tail = torch.zeros_like(k) if self.tail is None else self.tail(k) * torch.ones_like(k)
         return torch.cat([q, tail[len(q) :]])

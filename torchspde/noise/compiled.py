@@ -1,17 +1,20 @@
-"""The normals of `reference` for CPU kernels, with a sample in each vector lane."""
+"""The normals of `reference` on the CPU: inside the fused kernel, and as tensors."""
 
 import functools
 import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchspde.model.domain import Domain, Points
+from torchspde.noise.addresses import addresses
 from torchspde.noise.reference import MULTIPLIERS, ROUNDS, WORD, round_keys
 from torchspde.simd import elementary
 from torchspde.simd.compiler import KINDS, kernel, pack, unpack
-from torchspde.simd.control import loop, subroutine, when
+from torchspde.simd.control import either, loop, subroutine, when
 from torchspde.simd.memory import Array, ComplexArray, Index, integer
 from torchspde.simd.values import (
     I32,
@@ -30,14 +33,16 @@ from torchspde.simd.values import (
 
 
 @functools.lru_cache(maxsize=256)
-def key_table(key: tuple[int, int]) -> Tensor:
-    """The round keys, each repeated to fill a vector."""
-    return torch.tensor(round_keys(key), device="cpu").flatten().repeat_interleave(lanes_of(I64))
+def key_table(*keys: tuple[int, int]) -> Tensor:
+    """The keys' round keys, each repeated to fill a vector."""
+    return torch.from_numpy(
+        np.repeat(np.array(list(map(round_keys, keys)), np.int64), lanes_of(I64))
+    )
 
 
-def _philox(keys: Array, sample: Value, mode: Value, draw: Value) -> list[Value]:
+def _philox(keys: Array, sample: Value, mode: Value, draw: Value, others: Value) -> list[Value]:
     """Words live in 64-bit lanes, whose upper halves may hold anything: multiplies ignore them."""
-    a, b, c, d = sample, (sample >> 32) | (mode << 8), draw, integer(0)
+    a, b, c, d = sample, (sample >> 32) | (mode << 8), draw, others
     for r in range(ROUNDS):
         first, second = (a & WORD) * MULTIPLIERS[0], (c & WORD) * MULTIPLIERS[1]
         key0, key1 = (repeat(keys[2 * r + i], sample.lanes) for i in (0, 1))
@@ -84,7 +89,9 @@ def _draw(
         sample = where(sample > last, last, sample)
         for mode in loop(first_mode, modes):
             slots = words(early, mode * width + w) + words(late, mode * width + w)
-            for slot, word in zip(slots, _philox(keys, sample, mode, draw), strict=True):
+            for slot, word in zip(
+                slots, _philox(keys, sample, mode, draw, integer(0)), strict=True
+            ):
                 slot[0] = word
     for index in loop(first_mode * width, modes * width):
         radial, angular = (
@@ -108,8 +115,13 @@ class TileNoise:
     width: Value
     spare: ComplexArray
 
+    def fill_real(self, step: Value, modes: Value, out: ComplexArray) -> None:
+        """Between walls: the draw for four steps from `step` on, as two rows of complex normals."""
+        tile = (self.keys, self.first, self.last, self.width)
+        _draw(*tile, 0, modes, step >> 2, out, out + modes * self.width)
+
     def fill(self, step: Value, modes: Index, early: ComplexArray, late: ComplexArray) -> None:
-        """Write the normals, `[modes, width]`, of the even step `step` and the next one.
+        """On a circle: the normals, `[modes, width]`, of the even step `step` and the next one.
 
         Steps must come in order, from a multiple of four.
         """
@@ -127,49 +139,77 @@ class TileNoise:
 class _Request:
     keys: Any
     first_sample: Any
-    samples: Any
-    first_step: Any
+    entries: Any
+    table: Any  # `_entry_table`
+    first_step: Any  # where a draw starts, as is the stop
     stop_step: Any
-    modes: Any
-    width: Any
+    stride: Any  # entries of the result from one step to the next; whole vectors
+    complex: Any
 
 
-def _fill_normals(kind: Any, request: Value, scratch: Value, result: Value) -> None:
-    job = unpack(_Request, request)
-    lanes, rows = lanes_of(kind), job.modes * job.width
-    normals = ComplexArray(Array.of_vectors(scratch, kind))
-    out, tile = ComplexArray(Array(result, kind)), job.width * lanes
-    keys, last = Array.of_vectors(job.keys, I64), job.first_sample + job.samples - 1
-    for index in loop((job.samples + tile - 1) // tile):
-        start = index * tile
-        noise = TileNoise(keys, job.first_sample + start, last, job.width, normals + 2 * rows)
-        for step in loop(job.first_step & ~3, job.stop_step):
-            with when(step & 1 == 0):
-                noise.fill(step, job.modes, normals, normals + rows)
-            with when(step >= job.first_step):
-                for sample in loop(where(job.samples - start < tile, job.samples - start, tile)):
-                    source = (normals + (step & 1) * rows + sample // lanes).parts.view()
-                    source = source + (sample & (lanes - 1))
-                    row = (step - job.first_step) * job.samples + start + sample
-                    target = out + row * (job.modes + 1)
-                    for mode in loop(job.modes):
-                        at = mode * tile * 2
-                        target[mode] = Complex(source[at], source[at + lanes])
-                    target[job.modes] = Complex(constant(0, kind), constant(0, kind))
+@functools.lru_cache(maxsize=64)
+def _entry_table(domain: Domain, points: Points, lanes: int) -> Tensor:
+    """Rows of `Addresses`, and of how many samples on an entry is, for a vector from any entry."""
+    rows = torch.stack([row.flatten() for row in addresses(domain, points, torch.device("cpu"))])
+    index = torch.arange(rows.shape[1] + lanes, device="cpu")
+    return torch.cat([rows[:, index % rows.shape[1]], index[None] // rows.shape[1]])
+
+
+def _fill_normals(kind: Any, request: Value, result: Value) -> None:
+    """A lane is an entry of a sample here, as in the tensor, so nothing has to be transposed."""
+    job, lanes = unpack(_Request, request), lanes_of(kind)
+    keys, out = Array.of_vectors(job.keys, I64), Array(result, kind)
+    for pairs in either(job.complex != 0):
+        for at in loop(0, job.stride, lanes):
+            whole = at // job.entries
+            table = Array(job.table, I64) + (at - whole * job.entries)
+            rows = [(table + row * (job.entries + lanes)).view(lanes)[0] for row in range(5)]
+            last, others, real, sign, ahead = rows
+            sample, sign = ahead + (job.first_sample + whole), sign.to(I32).to(kind)
+            for step in loop(job.first_step, job.stop_step, 2 if pairs else 4):
+                draw = where(real != 0, (step >> 2).splat(lanes), step >> 1)
+                a, b, c, d = _philox(keys, sample, last, draw, others)
+                z = _box_muller(join(a, c), join(b, d), kind)
+                early, late = map(Complex, halves(z.re), halves(z.im))
+                target = (step - job.first_step) * job.stride + at
+                reals = [
+                    part * (sign * math.sqrt(2)) for z in (early, late) for part in (z.re, z.im)
+                ]
+                if not pairs:
+                    for later, value in enumerate(reals):
+                        (out + (target + later * job.stride)).view(lanes)[0] = value
+                    continue
+                for later, wave in enumerate((early, late)):
+                    own = where(step & 2 == 0, reals[later], reals[2 + later])
+                    re = where(real != 0, own, wave.re * abs(sign))
+                    value = Complex(re, where(real != 0, 0, wave.im * sign))
+                    ComplexArray(out).store_lanes(target + later * job.stride, value)
 
 
 def normals(
-    key: tuple[int, int], samples: range, steps: range, points: int, dtype: torch.dtype
+    key: tuple[int, int],
+    samples: range,
+    steps: range,
+    domain: Domain,
+    points: Points,
+    dtype: torch.dtype,
 ) -> Tensor:
     """What `reference.normals` gives on the CPU, to rounding, and many times faster."""
-    modes, lanes = points // 2, lanes_of(KINDS[dtype])
-    width = max(1, min(8, 64 // modes, len(samples) // lanes))
-    result = torch.empty(
-        len(steps), len(samples), modes + 1, dtype=dtype.to_complex(), device="cpu"
-    )
-    scratch = torch.empty(4 * (modes + 1) * width * lanes, dtype=dtype, device="cpu")
+    shape, lanes = domain.entries(points), lanes_of(KINDS[dtype])
+    size, block = len(samples) * math.prod(shape), 2 if domain.is_complex else 4
+    first, stop = steps.start - steps.start % block, steps.stop + -steps.stop % block
+    vectors = -(-size // lanes)
+    result = torch.empty(stop - first, vectors * lanes, dtype=domain.dtype(dtype), device="cpu")
+    table = _entry_table(domain, points, lanes)
     job = _Request(
-        key_table(key), samples.start, len(samples), steps.start, steps.stop, modes, width
+        key_table(key),
+        samples.start,
+        math.prod(shape),
+        table,
+        first,
+        stop,
+        vectors * lanes,
+        int(domain.is_complex),
     )
-    kernel(_fill_normals, dtype)(pack(job), scratch, result)
-    return result
+    kernel(_fill_normals, dtype)(pack(job), result)
+    return result[steps.start - first :][: len(steps), :size].unflatten(1, (len(samples), *shape))

@@ -17,6 +17,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchspde.model.domain import Domain, Points
+from torchspde.noise.addresses import Addresses, addresses
+
 MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
 KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
 ROUNDS = 10
@@ -48,12 +51,14 @@ def _box_muller(first: Tensor, second: Tensor) -> Tensor:
     return torch.polar(uniform.log().neg().sqrt(), second.double() * (2 * math.pi * 2.0**-32))
 
 
-def _draws(key: tuple[int, int], samples: Tensor, draws: range, modes: Tensor) -> Tensor:
-    """The complex normals of a range of draws, `[2 * draws, samples, modes]`."""
-    draw = torch.arange(draws.start, draws.stop, device=samples.device)[:, None, None]
-    samples = samples[:, None]
-    counter = (samples & WORD, (samples >> 32) | (modes << 8), draw, torch.zeros_like(draw))
-    a, b, c, d = philox(counter, key)
+def _draws(key: tuple[int, int], samples: range, draws: range, modes: Addresses) -> Tensor:
+    """The complex normals of a range of draws, `[2 * draws, samples, *entries]`."""
+    device, spread = modes.last.device, [None] * modes.last.ndim
+    sample = torch.arange(samples.start, samples.stop, device=device)[:, *spread]
+    draw = torch.arange(draws.start, draws.stop, device=device)[:, None, *spread]
+    a, b, c, d = philox(
+        (sample & WORD, (sample >> 32) | (modes.last << 8), draw, modes.others), key
+    )
     return torch.stack([_box_muller(a, b), _box_muller(c, d)], dim=1).flatten(0, 1)
 
 
@@ -61,16 +66,23 @@ def normals(
     key: tuple[int, int],
     samples: range,
     steps: range,
-    points: int,
+    domain: Domain,
+    points: Points,
     dtype: torch.dtype,
     device: torch.device,
 ) -> Tensor:
-    """Complex `[steps, samples, points // 2 + 1]`: mode 0 is real, and the last entry is zero."""
-    index = torch.arange(samples.start, samples.stop, device=device)
-    modes = torch.arange(points // 2, device=device)
-    pairs = range(steps.start // 2, (steps.stop + 1) // 2)
+    """`[steps, samples, *entries]`: the coefficients of real fields, with E|z|² = 1 on a mode."""
+    modes = addresses(domain, points, device)
+    # The real modes are those whose periodic numbers are all zero.
+    real = tuple(slice(1 if axis.periodic else None) for axis in domain.axes)
     fours = range(steps.start // 4, (steps.stop + 3) // 4)
-    waves = _draws(key, index, pairs, modes[1:])[steps.start % 2 :][: len(steps)]
-    mean = torch.view_as_real(_draws(key, index, fours, modes[:1])).movedim(-1, 1).flatten(0, 1)
-    mean = (math.sqrt(2) * mean[steps.start % 4 :][: len(steps)]).to(waves.dtype)
-    return torch.cat([mean, waves, torch.zeros_like(mean)], dim=-1).to(dtype.to_complex())
+    parts = torch.view_as_real(_draws(key, samples, fours, Addresses(*(a[real] for a in modes))))
+    reals = parts.movedim(-1, 1).flatten(0, 1)[steps.start % 4 :][: len(steps)]
+    reals = reals * modes.sign[real] * math.sqrt(2)
+    if not domain.is_complex:
+        return reals.to(dtype)
+    pairs = range(steps.start // 2, (steps.stop + 1) // 2)
+    waves = _draws(key, samples, pairs, modes)[steps.start % 2 :][: len(steps)]
+    waves = torch.complex(waves.real * modes.sign.abs(), waves.imag * modes.sign)
+    waves[..., *real] = reals
+    return waves.to(dtype.to_complex())

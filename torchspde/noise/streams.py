@@ -47,6 +47,10 @@ class Stream:
         low, high = struct.unpack("<2I", hashlib.blake2b(message, digest_size=8).digest())
         return low, high
 
+    def keys(self, components: int) -> list[tuple[int, int]]:
+        """The key of each component of a system, from this stream's own on."""
+        return [replace(self, component=self.component + n).key for n in range(components)]
+
     def for_initial_state(self) -> "Stream":
         """The stream that draws the initial states of this stream's paths."""
         return replace(self, initial=True)

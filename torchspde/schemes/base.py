@@ -1,7 +1,6 @@
-"""What all schemes share: their tables, and the step that applies them."""
+"""What all schemes share: their tables, and plain autograd through a path."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
 from typing import ClassVar
 
 import torch
@@ -9,13 +8,13 @@ from torch import Tensor, nn
 
 from torchspde import checks
 from torchspde.errors import DivergenceError
-from torchspde.model.domain import Periodic
+from torchspde.model.domain import Points, describe, sizes
 from torchspde.model.field import safe_sqrt
 from torchspde.model.spde import SPDE, Modes
-from torchspde.noise.generate import normals as draw_normals
+from torchspde.model.terms import check_diagonal_multiplier
+from torchspde.noise.generate import normals_by_step
 from torchspde.noise.streams import MAX_STEPS, Stream, resolve_seed
-
-_NOISE_BLOCK = 4  # the steps that one draw gives a real mode
+from torchspde.schemes.step import Stepper
 
 
 def phi1(z: Tensor) -> Tensor:
@@ -30,52 +29,36 @@ def phi1(z: Tensor) -> Tensor:
     return torch.where(small, series, direct)
 
 
-def step(
-    u: Tensor,
-    tables: Sequence[Tensor],
-    normals: Sequence[Tensor],
-    react: Callable[[Tensor], Tensor] | None,
-    domain: Periodic,
-) -> Tensor:
-    """One step of any scheme, given the rows of `Scheme.tables` and a normal for each noise row.
-
-    It adds an increment, since exp(−λh) itself rounds too coarsely in float32 when h is small.
-    """
-    change = tables[0] * u
-    if react is not None:
-        change = torch.addcmul(change, tables[1], domain.analyse(react(domain.synthesise(u))))
-    for weight, normal in zip(tables[2:], normals, strict=True):
-        change = torch.addcmul(change, weight, normal)
-    return u + change
-
-
-def normals_by_step(
-    spde: SPDE, stream: Stream, samples: range, steps: range, points: int
-) -> Iterator[Tensor]:
-    """Each step's normals, `[samples, points // 2 + 1]`, drawn a few steps at a time."""
-    # Small batches take longer blocks, which spreads the cost of a call.
-    length = _NOISE_BLOCK * max(1, 2**15 // (len(samples) * points))
-    for start in range(steps.start, steps.stop, length):
-        block = range(start, min(start + length, steps.stop))
-        yield from draw_normals(stream, samples, block, points, spde.dtype, spde.device)
-
-
 class Scheme(nn.Module):
     """A spectral Galerkin scheme of the form u ← E·u + P·f(u) + √q·S·z, with E = exp(−λh).
 
     A subclass gives P, S and the weights that make a coarse step's normal from two fine ones.
+
+    Args:
+        tamed: bound what the reaction and the drift add in one step, so that terms which grow
+            faster than linearly cannot make a coarse path overflow.
     """
 
     #: The highest rate in h at which the bias may be assumed to fall.
     weak_order: ClassVar[float] = 1.0
-    #: Whether, without a reaction, the coarse path equals the projected fine path.
+    #: Whether, with only additive noise, the coarse path equals the projected fine path.
     exact_noise: ClassVar[bool] = False
+    #: Whether multiplicative noise gets Milstein's correction.
+    corrects_noise: ClassVar[bool] = False
 
-    def __init__(self, spde: SPDE) -> None:
+    def __init__(self, spde: SPDE, tamed: bool = False) -> None:
         super().__init__()
         if not isinstance(spde, SPDE):
             raise ValueError(f"A scheme takes an SPDE, such as equations.linear(), not {spde!r}.")
-        self.spde = spde
+        if not isinstance(tamed, bool):
+            raise ValueError(f"tamed must be True or False, not {tamed!r}.")
+        self.spde, self.tamed = spde, tamed
+        self.check_equation()
+
+    def check_equation(self) -> None:
+        """Raise if this scheme cannot solve the equation as it is now."""
+        if self.corrects_noise and self.spde.multiplier is not None and self.spde.system:
+            check_diagonal_multiplier(self.spde, type(self).__name__)
 
     def drift_weight(self, decay: Tensor, dt: float) -> Tensor:
         """P, which multiplies the reaction."""
@@ -90,30 +73,43 @@ class Scheme(nn.Module):
         half = torch.full_like(propagator, math.sqrt(0.5))
         return half, half
 
+    def _coarsening(self, decay: Tensor, fine_dt: float) -> tuple[Tensor, Tensor]:
+        propagator = torch.exp(decay * -fine_dt)
+        if self.spde.multiplier is not None:  # it multiplies the Wiener process's own increments
+            return Scheme.coarsening_weights(self, propagator)
+        return self.coarsening_weights(propagator)
+
     def tables(self, modes: Modes, steps: int, stride: int = 1) -> Tensor:
-        """Rows E − 1, P and √q·S of a path of `steps` steps; complex, `[2 + stride, entries]`.
+        """The `step.Rows` of a path of `steps` steps, stacked; zero where an entry is no mode.
 
-        With `stride=2` each step takes two normals of a path with twice as many steps, and the
-        last row becomes one row for each of them.
+        With `stride=2` each step takes two normals of a path with twice as many steps.
         """
-        dt, decay = self.spde.final_time / steps, modes.decay
-        noise = [safe_sqrt(modes.noise) * self.noise_weight(decay, dt)]
+        spde, dt, decay = self.spde, self.spde.final_time / steps, modes.decay
+        drift, weight = self.drift_weight(decay, dt), self.noise_weight(decay, dt)
+        additive, root = spde.multiplier is None, safe_sqrt(modes.noise)
+        noise = [root * weight if additive else root]
         if stride == 2:
-            noise = [noise[0] * w for w in self.coarsening_weights(torch.exp(decay * (-dt / 2)))]
-        rows = torch.stack([torch.expm1(decay * -dt), self.drift_weight(decay, dt), *noise])
-        return torch.nn.functional.pad(rows, (0, 1)).to(self.spde.dtype.to_complex())
+            noise = [noise[0] * share for share in self._coarsening(decay, dt / 2)]
+        rows = [torch.expm1(decay * -dt), drift, *noise, *[weight] * (not additive)]
+        if modes.forcing is not None:
+            rows.append(drift * modes.forcing)
+        is_mode = spde.domain.is_mode(modes.points, decay.device)
+        return (torch.stack(rows) * is_mode).to(spde.state_dtype)
 
-    def coarsen(self, normals: Tensor, points: int) -> Tensor:
+    def coarsen(self, normals: Tensor, points: Points) -> Tensor:
         """The normals that drive the coupled path with half the steps on `points` points."""
+        domain = self.spde.domain
+        points, finest = domain.check_points(points), domain.points(normals)
         if len(normals) % 2:
             raise ValueError(f"Only an even number of steps can be halved, not {len(normals)}.")
-        if (finest := self.spde.domain.points(normals)) < self.spde.domain.check_points(points):
-            raise ValueError(f"Normals for {finest} points cannot drive a path on {points}.")
+        if any(have < wanted for have, wanted in zip(sizes(finest), sizes(points), strict=True)):
+            raise ValueError(
+                f"Normals for {describe(finest)} points cannot drive a path on {describe(points)}."
+            )
         decay = self.spde.modes(points).decay
-        propagator = torch.exp(decay * (-self.spde.final_time / len(normals)))
-        first, second = self.coarsening_weights(propagator)
-        kept = normals[..., : len(decay)]
-        return self.spde.domain.resize(first * kept[::2] + second * kept[1::2], points).to(normals)
+        first, second = self._coarsening(decay, self.spde.final_time / len(normals))
+        kept = domain.resize(normals, points)
+        return (first * kept[::2] + second * kept[1::2]).to(normals)
 
     def forward(
         self, u0: Tensor, steps: int, normals: Tensor | None = None, seed: int | None = None
@@ -121,15 +117,21 @@ class Scheme(nn.Module):
         """Advance spectral states to the final time, under plain autograd.
 
         Args:
-            u0: complex `[batch, points // 2 + 1]`.
+            u0: coefficients `[batch, component?, *modes]`; on a circle, complex
+                `[batch, points // 2 + 1]`.
             steps: the number of equal steps.
-            normals: complex `[steps, batch, points // 2 + 1]` with E|z|² = 1. Mode 0 takes the
-                real part alone, which must then have variance 1.
+            normals: `[steps, *u0.shape]`, laid out like coefficients, with E|z|² = 1. A mode that
+                is its own conjugate takes the real part alone, which must then have variance 1.
             seed: draws the normals instead, the same ones as `simulate` does.
         """
         spde, domain = self.spde, self.spde.domain
         steps = checks.integer("steps", steps, maximum=MAX_STEPS)
-        self._check_tensor("u0", u0, "[batch, points // 2 + 1]", getattr(u0, "ndim", 0) == 2)
+        self.check_equation()
+        modes = ["points // 2 + 1" if axis.half else "points" for axis in domain.axes]
+        layout = ", ".join(["batch", *[str(spde.components)] * spde.system, *modes])
+        fits = getattr(u0, "ndim", 0) == 1 + spde.system + domain.ndim
+        fits = fits and (not spde.system or u0.shape[1] == spde.components)
+        self._check_tensor("u0", u0, f"[{layout}]", fits)
         points = domain.check_points(domain.points(u0))
         checks.integer("The batch size of u0", len(u0))
         if normals is None:
@@ -142,23 +144,30 @@ class Scheme(nn.Module):
             fits = list(getattr(normals, "shape", ())) == shape
             self._check_tensor("normals", normals, str(shape), fits)
             noise = iter(domain.admissible(normals))
-        tables = self.tables(spde.modes(points), steps).unbind()
-        react = None if spde.reaction is None else spde.react
+        stepper = Stepper(self, self.tables(spde.modes(points), steps), steps)
         u = domain.admissible(u0)
-        for normal in noise:
-            u = step(u, tables, [normal], react, domain)
+        if domain.lifted:
+            lift = domain.lift(points, u0.device).to(u0.dtype)
+            u = domain.admissible(domain.without_lift(u0 - lift)) + lift
+        for step, normal in enumerate(noise):
+            u = stepper(u, [normal], step)
         if not (u.is_meta or u.isfinite().all()):
-            sample = int((~u.isfinite()).any(-1).nonzero()[0])
+            sample = int((~u.isfinite()).flatten(1).any(1).nonzero()[0])
             raise DivergenceError(
-                f"The path with {points} points and {steps} steps diverged: sample {sample} is "
-                "not finite at the final time. Use more steps."
+                f"The path with {describe(points)} points and {steps} steps diverged: sample "
+                f"{sample} is not finite at the final time. Use more steps, or tamed=True."
             )
         return u
 
+    def extra_repr(self) -> str:
+        return "tamed=True" if self.tamed else ""
+
     def _check_tensor(self, name: str, given: object, shape: str, fits: bool) -> None:
-        if not (isinstance(given, Tensor) and given.is_complex() and fits):
+        wanted = self.spde.domain.is_complex
+        if not (isinstance(given, Tensor) and given.is_complex() == wanted and fits):
             found = f"{given.dtype} {list(given.shape)}" if isinstance(given, Tensor) else given
-            raise ValueError(f"{name} must be a complex tensor of shape {shape}, not {found}.")
+            kind = "complex" if wanted else "real"
+            raise ValueError(f"{name} must be a {kind} tensor of shape {shape}, not {found}.")
         if given.dtype.to_real() != self.spde.dtype or given.device != self.spde.device:
             raise ValueError(
                 f"{name} is {given.dtype} on {given.device}, but the model is {self.spde.dtype} "

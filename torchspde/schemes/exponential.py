@@ -35,7 +35,9 @@ class ExponentialEuler(Scheme):
 
 
 class Milstein(Scheme):
-    """Takes an Euler step and then damps it. With additive noise there is no correction term."""
+    """Takes an Euler step and then damps it. Only multiplicative noise has a correction term."""
+
+    corrects_noise = True
 
     def drift_weight(self, decay: Tensor, dt: float) -> Tensor:
         return dt * torch.exp(decay * -dt)

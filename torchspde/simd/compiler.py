@@ -34,8 +34,8 @@ _SOURCES = (
 _body: Any = None  # each copy of the shell below gets its own
 
 
-def _shell(a, b, c, d, e):  # type: ignore[no-untyped-def]
-    _body(a, b, c, d, e)
+def _shell(a, b, c, d, e, f):  # type: ignore[no-untyped-def]
+    _body(a, b, c, d, e, f)
 
 
 def _wrap(emit: Callable[..., None], name: str) -> tuple[Any, Any]:
@@ -48,7 +48,7 @@ def _wrap(emit: Callable[..., None], name: str) -> tuple[Any, Any]:
             emit(*map(Value, arguments[:used]))
         return context.get_dummy_value()
 
-    body = intrinsic(lambda context, a, b, c, d, e: (signature, generate))
+    body = intrinsic(lambda context, a, b, c, d, e, f: (signature, generate))
     # A global, not a closure: a closure's contents would become part of the cache's key.
     shell = types.FunctionType(_shell.__code__, {"_body": body, "__name__": __name__}, name)
     shell.__qualname__ = name
@@ -66,10 +66,13 @@ _FINGERPRINT = _fingerprint()
 
 
 @functools.cache
-def kernel(emit: Callable[..., None], dtype: torch.dtype) -> Callable[..., None]:
-    """`emit(kind, ...)` as a function of integers and CPU tensors, cached on disk if possible."""
-    name = f"{emit.__name__}_{8 * dtype.itemsize}_{_FINGERPRINT}"
-    shell, signature = _wrap(functools.partial(emit, KINDS[dtype]), name)
+def kernel(
+    emit: Callable[..., None], dtype: torch.dtype, *flags: tuple[bool, ...]
+) -> Callable[..., None]:
+    """`emit(kind, *flags, ...)` as a function of integers and CPU tensors, cached on disk."""
+    digits = "".join(str(int(flag)) for group in flags for flag in group)
+    name = f"{emit.__name__}{digits}_{8 * dtype.itemsize}_{_FINGERPRINT}"
+    shell, signature = _wrap(functools.partial(emit, KINDS[dtype], *flags), name)
     try:
         compiled = numba.njit(signature, nogil=True, cache=True)(shell)
     except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):

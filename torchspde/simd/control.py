@@ -9,7 +9,7 @@ from llvmlite import ir
 from torchspde.simd.memory import Array, ComplexArray, Index, integer
 from torchspde.simd.values import I64, Value, builder, emitting
 
-ARGUMENTS = 5  # every compiled function takes this many integers, and may ignore some
+ARGUMENTS = 6  # every compiled function takes this many integers, and may ignore some
 
 
 def loop(first: Index, stop: Index | None = None, step: Index = 1) -> Iterator[Value]:

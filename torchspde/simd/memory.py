@@ -10,6 +10,7 @@ from numba.core import cgutils
 from torchspde.simd.values import (
     I64,
     Complex,
+    Real,
     Value,
     bits_of,
     builder,
@@ -90,6 +91,26 @@ class ComplexArray:
         """Read consecutive entries of this array of scalars as a vector's lanes."""
         both = (self + index).parts.view(2 * lanes)[0]
         return Complex(*(shuffle(both, both, range(part, 2 * lanes, 2)) for part in (0, 1)))
+
+
+class RealArray:
+    """Real entries, `stride` entries of `parts` apart, that can stand in for a `ComplexArray`."""
+
+    def __init__(self, parts: Array, stride: int = 1) -> None:
+        self.parts, self.stride = parts, stride
+
+    def __add__(self, count: Index) -> RealArray:
+        return RealArray(self.parts + self.stride * count, self.stride)
+
+    def __getitem__(self, index: Index) -> Real:
+        return Real((self + index).parts[0])
+
+    def __setitem__(self, index: Index, value: Real) -> None:
+        (self + index).parts[0] = value.re
+
+    def store_lanes(self, index: Index, value: Real) -> None:
+        """Write a vector's lanes as consecutive entries of this array of scalars."""
+        (self + index).parts.view(value.re.lanes)[0] = value.re
 
 
 class Variable:

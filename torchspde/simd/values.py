@@ -211,7 +211,7 @@ class Complex:
     """A complex number, or a vector of them, with its real and imaginary parts apart."""
 
     def __init__(self, re: Value, im: Value) -> None:
-        self.re, self.im = re, im
+        self.re, self.im = self.parts = re, im
 
     def __add__(self, other: Complex) -> Complex:
         return Complex(self.re + other.re, self.im + other.im)
@@ -237,3 +237,24 @@ class Complex:
     def times_i(self, sign: int = 1) -> Complex:
         """The product with i, or with −i."""
         return Complex(-self.im, self.re) if sign > 0 else Complex(self.im, -self.re)
+
+
+class Real:
+    """A real number, or a vector of them, that can stand in for a `Complex`."""
+
+    def __init__(self, re: Value) -> None:
+        self.re, self.parts = re, (re,)
+
+    def __add__(self, other: Real) -> Real:
+        return Real(self.re + other.re)
+
+    def __mul__(self, other: Real | Value | float) -> Real:
+        return Real(self.re * (other.re if isinstance(other, Real) else other))
+
+    def plus_product(self, a: Real, b: Real) -> Real:
+        """self + a·b."""
+        return self + a * b
+
+    def conj(self) -> Real:
+        """Itself."""
+        return self

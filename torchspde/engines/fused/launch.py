@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,119 +10,188 @@ from torch import Tensor
 
 from torchspde.engines.base import Resolution, Segment
 from torchspde.engines.fused.kernel import fft, forward, reverse
-from torchspde.engines.fused.kernel.records import Job, PathRecord
+from torchspde.engines.fused.kernel.records import (
+    DRIFT,
+    FORCING,
+    LINEAR,
+    MULTIPLIED,
+    NOISE,
+    Job,
+    PathRecord,
+    Variant,
+)
+from torchspde.model.domain import sizes
+from torchspde.model.spde import SPDE
 from torchspde.noise.compiled import key_table
 from torchspde.simd import threads
 from torchspde.simd.compiler import kernel, pack
 from torchspde.simd.values import VECTOR_BYTES
 
-_TILE_POINTS = 128  # grid points times vectors of a tile that stays in the first-level cache
+_TILE_POINTS = 128  # grid values times vectors of a tile that stays in the first-level cache
 _TAPE_POINTS = 2048  # the same, times steps, of a tape that stays in the second
 _WIDEST = 8
 
 
-def widest(points: int) -> int:
-    """The most vectors of samples that a tile of this grid has."""
-    return max(1, min(_WIDEST, _TILE_POINTS // points))
+def values_of(spde: SPDE, resolution: Resolution) -> int:
+    """How many grid values the program takes, for one sample."""
+    (points,) = sizes(spde.padded(resolution.points))
+    return points * spde.components * (1 if spde.multiplier is None else 2)
 
 
-def tape_bytes(resolutions: Sequence[Resolution], learn_decay: bool) -> int:
+def widest(values: int) -> int:
+    """The most vectors of samples that a tile with so many grid values has."""
+    return max(1, min(_WIDEST, _TILE_POINTS // values))
+
+
+def tape_bytes(spde: SPDE, resolutions: Sequence[Resolution], learn_decay: bool) -> int:
     """What a tile of one vector stores for each step of the finest path."""
-    points, steps = resolutions[0]
-    values = sum(n * j for n, j in resolutions) / steps
-    return int(VECTOR_BYTES * (points + values * (3 if learn_decay else 1)))
+    finest = resolutions[0]
+    values = sum(values_of(spde, path) * path.steps for path in resolutions) / finest.steps
+    return int(VECTOR_BYTES * (finest.cells * spde.components + values * (3 if learn_decay else 1)))
 
 
 @dataclass(frozen=True)
-class Reaction:
-    """The compiled reaction and its parameters; the addresses are 0 if there is none."""
+class Pointwise:
+    """The compiled program and its parameters. The addresses are 0 if there is none."""
 
     parameters: Tensor
-    react: int = 0
+    evaluate: int = 0
     pull_back: int = 0
+    learnt: tuple[int, ...] = ()
+    learnt_profiles: int = 0
+
+
+class Inputs(NamedTuple):
+    """A tensor of each kind for each path; or their gradients."""
+
+    tables: Sequence[Any]
+    profiles: Sequence[Any]
+    states: Sequence[Any]
 
 
 class Launch:
     """One run of a kernel over a segment."""
 
     def __init__(
-        self,
-        segment: Segment,
-        tables: Sequence[Tensor],
-        states: Sequence[Tensor],
-        reaction: Reaction,
-        length: float,
-        taped: bool,
+        self, spde: SPDE, segment: Segment, inputs: Inputs, program: Pointwise, taped: bool
     ) -> None:
-        self.segment, self.dtype = segment, reaction.parameters.dtype
-        samples, steps = len(segment.samples), len(segment.span)
-        points, lanes = segment.resolutions[0].points, VECTOR_BYTES // self.dtype.itemsize
-        vectors = -(-samples // lanes)
-        self.threads = threads.thread_count(vectors, vectors * lanes * steps * points)
-        width = min(widest(points), vectors // self.threads)
-        self.width = max(1, min(width, _TAPE_POINTS // (points * steps))) if taped else width
-        tiles = -(-vectors // self.width)
-        self._used = len(states)  # the counters at the start of the scratch
-        size = points // 2 * self.width
-        # The kernel's transforms are unnormalised, and its analysis gives twice the sum.
-        self.scales = [length**0.5 / (2 * n) for n, _ in segment.resolutions]
+        self.spde, self.segment, self.program, self.dtype = spde, segment, program, spde.dtype
+        finest, series = segment.resolutions[0], spde.domain.axes[0].series
+        walls, multiplied = series != "periodic", spde.multiplier is not None
+        self.variant = Variant(walls, walls or spde.dealias != 1, multiplied)
+        self.parts = 1 if walls else 2
+        samples, steps, values = len(segment.samples), len(segment.span), values_of(spde, finest)
+        self.lanes = VECTOR_BYTES // self.dtype.itemsize
+        vectors = -(-samples // self.lanes)
+        self.threads = threads.thread_count(vectors, vectors * self.lanes * steps * values)
+        width = min(widest(values), vectors // self.threads)
+        self.width = width = (
+            max(1, min(width, _TAPE_POINTS // (values * steps))) if taped else width
+        )
+        tiles = -(-vectors // width)
+        self._used = len(segment.resolutions)  # the counters at the start of the scratch
+        self.reacts = bool(program.evaluate) and spde.reaction is not None
         self.records = [
-            self._record(path, tables[path], states[path]) for path in range(len(states))
+            self._record(*path)
+            for path in zip(
+                segment.resolutions, segment.strides, segment.saves, *inputs, strict=True
+            )
         ]
+        size = self.records[0].modes * width
+        rows = 2 + (steps * self.parts // 2 if taped else 0)
         self.job = Job(
             paths=0,
-            path_count=len(states),
-            keys=key_table(segment.stream.key),
+            path_count=len(self.records),
+            components=spde.components,
+            sine=int(series == "sine"),
+            keys=key_table(*segment.stream.keys(spde.components)),
             first_sample=segment.samples.start,
             samples=samples,
-            padded_samples=tiles * self.width * lanes,
+            padded_samples=tiles * width * self.lanes,
             first_step=segment.span.start,
             stop_step=segment.span.stop,
-            width=self.width,
+            width=width,
             tiles=tiles,
             threads=self.threads,
-            react=reaction.react,
-            pull_back=reaction.pull_back,
-            parameters=reaction.parameters,
-            work_offset=self._reserve(size),
-            spare_offset=self._reserve(max(fft.largest_radix(n) for n, _ in segment.resolutions)),
-            noise_offset=self._reserve(2 * self.width + (steps + 1 if taped else 2) * size),
+            program=program.evaluate,
+            reacts=int(self.reacts),
+            pull_back=program.pull_back,
+            parameters=program.parameters,
+            work_offset=self._reserve(values // 2 * width),
+            extra_offset=self._reserve(size * multiplied),
+            spare_offset=self._reserve(max(fft.largest_radix(2 * r.pairs) for r in self.records)),
+            noise_offset=self._reserve(spde.components * (2 * width + rows * size)),
+            noise_length=2 * width + rows * size,
         )
 
     def _reserve(self, entries: int) -> int:
         self._used += entries
         return self._used - entries
 
-    def _record(self, path: int, table: Tensor, state: Tensor) -> PathRecord:
-        points, saves = self.segment.resolutions[path].points, self.segment.saves[path]
-        source = table.detach().numpy()
-        rows = np.zeros((points // 2, 4), dtype=source.dtype)
-        rows[:, : len(source)] = source[:, :-1].T
-        rows[:, 1] *= self.scales[path]
+    def _coefficients(self, modes: int) -> int:
+        """The complex vectors that hold a tile's coefficients of all components."""
+        return -(-self.spde.components * modes * self.width * self.parts // 2)
+
+    def _slots(self, stride: int, points: int) -> tuple[list[int], np.ndarray]:
+        """The slot of each row of a path's tables, and the factor that it takes there."""
+        # The kernel's analysis gives twice the sum, and its real normals have the variance ½.
+        analysis = self.spde.domain.length**0.5 / (2 * points)
+        factors = {LINEAR: 1.0, DRIFT: analysis * self.reacts}
+        factors |= dict.fromkeys(range(NOISE, NOISE + stride), (2 / self.parts) ** 0.5)
+        factors |= {MULTIPLIED: analysis} if self.variant.multiplied else {}
+        factors |= {FORCING: 1.0} if self.spde.domain.lifted else {}
+        return list(factors), np.array(list(factors.values()))
+
+    def _record(
+        self,
+        resolution: Resolution,
+        stride: int,
+        saves: Sequence[int],
+        table: Tensor,
+        profiles: Tensor,
+        state: Tensor,
+    ) -> PathRecord:
+        components, modes, points = (
+            self.spde.components,
+            resolution.cells // self.parts,
+            profiles.shape[1],
+        )
+        source = table.detach().numpy().reshape(len(table), components, -1)[..., :modes]
+        slots, factors = self._slots(stride, points)
+        rows = np.zeros((components, modes, self.variant.slots), dtype=source.dtype)
+        rows[..., slots] = source.transpose(1, 2, 0) * factors
+        tiled = 0
+        if len(profiles):
+            ordered = profiles.detach().numpy()[:, fft.order(points, self.variant.walls)]
+            spread = ordered.reshape(-1, 1, 2, 1).repeat(self.width, 1).repeat(self.lanes, 3)
+            tiled = torch.from_numpy(spread)  # type: ignore[assignment]
         state = state.resolve_conj().resolve_neg()
         return PathRecord(
+            modes,
             points // 2,
-            self.segment.strides[path],
+            stride,
             torch.from_numpy(rows),
             *fft.plan(points, self.dtype),
+            profiles=tiled,
             start=state,
             start_sample_stride=state.stride(0),
-            start_mode_stride=state.stride(1),
+            start_component_stride=state.stride(1),
+            start_mode_stride=state.stride(-1),
             saves=torch.from_numpy(np.array(saves, dtype=np.int64)),
             save_count=len(saves),
-            state_offset=self._reserve(points // 2 * self.width),
-            result=0,
+            state_offset=self._reserve(self._coefficients(modes)),
         )
 
     def _result(self, record: PathRecord, saves: int) -> Tensor:
-        """Make the record's result, and view it as `[samples, saves, entries]`."""
-        shape = (saves, record.modes + 1, self.job.padded_samples)
-        record.result = torch.from_numpy(np.empty(shape, dtype=f"c{2 * self.dtype.itemsize}"))
-        return record.result.permute(2, 0, 1)[: self.job.samples]
+        """Make the record's result, and view it as `[samples, saves, component?, entries]`."""
+        state = self.spde.state_shape(record.modes * self.parts)
+        kind = f"{'f' if self.variant.walls else 'c'}{self.parts * self.dtype.itemsize}"
+        record.result = torch.from_numpy(np.empty((saves, *state, self.job.padded_samples), kind))
+        return record.result.movedim(-1, 0)[: self.job.samples]
 
     def _run(self, emit: Any, outputs: np.ndarray) -> None:
         """Each thread gets zeroed scratch memory, and its own row of `outputs`."""
-        compiled = kernel(emit, self.dtype)
+        compiled = kernel(emit, self.dtype, self.variant)
         self.job.paths = pack(*self.records)
         job = pack(self.job)
 
@@ -140,32 +209,67 @@ class Launch:
         self._run(forward.advance, failed)
         return saved, not failed.any()
 
+    def _lay_out_reverse(self, record: PathRecord, cotangent: Tensor) -> int:
+        """Give a record its tape and its sums. Returns how many totals it has."""
+        job, components, slots = self.job, self.spde.components, self.variant.slots
+        record.cotangent = cotangent = cotangent.resolve_conj().resolve_neg()
+        record.cotangent_sample_stride, record.cotangent_save_stride, *strides = cotangent.stride()
+        record.cotangent_component_stride, record.cotangent_mode_stride = strides[0], strides[-1]
+        grid, state = record.pairs * self.width, self._coefficients(record.modes)
+        inputs = grid * components * (1 + self.variant.multiplied)
+        record.tape_length = 2 * inputs + state if job.learn_decay else inputs
+        record.tape_offset = self._reserve(
+            len(self.segment.span) // record.stride * record.tape_length
+        )
+        record.sums_offset = self._reserve(slots * state)
+        record.program_sums_offset = self._reserve(
+            job.learnt_profiles * grid + job.learnt_parameters
+        )
+        tables = components * record.modes * slots * self.parts
+        return tables + job.learnt_profiles * 2 * record.pairs + job.learnt_parameters
+
     def pull_back(
-        self, cotangents: Sequence[Tensor], learn_start: bool
-    ) -> tuple[Tensor, list[Tensor], list[Tensor | None]]:
-        """The gradients of the parameters, of each path's tables, and of its start if wanted."""
-        job, count = self.job, len(self.job.parameters)
-        learn_decay = self.segment.learn_decay
-        job.learn_decay, job.parameter_count = int(learn_decay), count
-        job.parameter_sums_offset = self._reserve(count)
-        starts: list[Tensor | None] = []
+        self, inputs: Inputs, cotangents: Sequence[Tensor], learn_start: bool
+    ) -> tuple[Tensor, Inputs]:
+        """The gradients of the parameters and of the inputs; of the states only if wanted."""
+        job, program, ends = self.job, self.program, [0]
+        job.learn_decay = int(self.segment.learn_decay)
+        job.learnt_parameters, job.learnt_profiles = len(program.learnt), program.learnt_profiles
         for record, cotangent in zip(self.records, cotangents, strict=True):
-            size, steps = record.modes * self.width, len(self.segment.span) // record.stride
-            record.cotangent = cotangent = cotangent.resolve_conj().resolve_neg()
-            record.cotangent_sample_stride = cotangent.stride(0)
-            record.cotangent_save_stride = cotangent.stride(1)
-            record.cotangent_mode_stride = cotangent.stride(2)
-            record.sums_offset = self._reserve(4 * size)
-            record.tape_offset = self._reserve(steps * size * (3 if learn_decay else 1))
-            record.totals_offset, count = count, count + 8 * record.modes
-            starts.append(self._result(record, 1)[:, 0] if learn_start else None)
-        shares = np.zeros((self.threads, count))
+            record.totals_offset = ends[-1]
+            ends.append(ends[-1] + self._lay_out_reverse(record, cotangent))
+        starts = [self._result(r, 1)[:, 0] if learn_start else None for r in self.records]
+        shares = np.zeros((self.threads, ends[-1] + 8))  # a spare cache line keeps threads apart
         self._run(reverse.pull_back, shares)
-        totals, tables = shares.sum(0), []
-        for record, scale in zip(self.records, self.scales, strict=True):
-            rows = np.zeros((4, record.modes + 1), dtype=np.complex128)
-            own = totals[record.totals_offset :][: 8 * record.modes]
-            rows[:, :-1] = own.copy().view(np.complex128).reshape(-1, 4).T
-            rows[1] *= scale
-            tables.append(torch.from_numpy(rows[: 2 + record.stride]).to(self.dtype.to_complex()))
-        return torch.from_numpy(totals[: job.parameter_count]).to(self.dtype), tables, starts
+        totals = np.split(shares.sum(0), ends[1:])
+        parts = zip(
+            *map(self._gradients, self.records, totals, inputs.tables, inputs.profiles), strict=True
+        )
+        tables, profiles, learnt = parts
+        parameters = np.zeros(len(program.parameters))
+        parameters[list(program.learnt)] = sum(learnt)
+        return torch.from_numpy(parameters).to(self.dtype), Inputs(tables, profiles, starts)
+
+    def _gradients(
+        self, record: PathRecord, totals: np.ndarray, table: Tensor, profiles: Tensor
+    ) -> tuple[Tensor, Tensor | None, np.ndarray]:
+        """A path's totals as the gradients of its tables, its profiles and the parameters."""
+        components, points, learnt = (
+            self.spde.components,
+            2 * record.pairs,
+            self.job.learnt_profiles,
+        )
+        first = components * record.modes * self.variant.slots * self.parts
+        own = totals[:first] if self.variant.walls else totals[:first].copy().view(np.complex128)
+        slots, factors = self._slots(record.stride, points)
+        rows = np.zeros((len(slots), components, table.shape[-1]), dtype=own.dtype)
+        by_mode = own.reshape(components, record.modes, -1)[..., slots] * factors
+        rows[..., : record.modes] = by_mode.transpose(2, 0, 1)
+        by_profile = None
+        if learnt:
+            by_point = np.zeros(profiles.shape)
+            order = fft.order(points, self.variant.walls)
+            by_point[:learnt, order] = totals[first:][: learnt * points].reshape(learnt, points)
+            by_profile = torch.from_numpy(by_point).to(self.dtype)
+        by_table = torch.from_numpy(rows.reshape(table.shape)).to(table.dtype)
+        return by_table, by_profile, totals[first + learnt * points :]

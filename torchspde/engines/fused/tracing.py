@@ -1,87 +1,70 @@
-"""Turning the user's reaction into a program, by calling it on a tensor that records.
+"""Turning a user's pointwise function into a program, by calling it on tensors that record.
 
-Only operations on u are recorded. Whatever the reaction computes from its parameters alone runs
+Only operations on u are recorded. Whatever the function computes from its parameters alone runs
 in torch as usual, and enters the program as a run-time scalar, as do Python numbers. So a change
 of a value never needs a new compilation.
 """
 
 import math
 import numbers
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchspde.engines.fused.kernel.reaction import Node, Program
 from torchspde.engines.fused.operations import OPERATIONS
+from torchspde.engines.fused.program import Builder, Node, Symbol
+from torchspde.model.terms import per_component
 
 MAX_NODES = 2000
 
 # Questions whose answers are the same for the real u.
 _HARMLESS = {"dtype", "device", "is_floating_point", "is_complex", "is_cuda", "layout"}
-_MASKS = {"lt", "le", "eq", "and", "or", "not"}
-_LINEAR = {
-    ("neg", "linear"),
-    ("add", "linear", "linear"),
-    ("sub", "linear", "linear"),
-    ("mul", "constant", "linear"),
-    ("mul", "linear", "constant"),
-    ("div", "linear", "constant"),
-}
 
 
 class UntraceableError(Exception):
-    """The reaction does something that the fused engine cannot. The message says what."""
+    """A function does something that the fused engine cannot. The message says what."""
 
 
-@dataclass(frozen=True)
-class Trace:
-    """A reaction's program, and the values of its parameters: numbers, or tensors of one entry."""
-
-    program: Program
-    parameters: tuple[float | Tensor, ...]
-
-
-class Recorder:
-    """The nodes so far. Operations take node numbers, and equal nodes are made once."""
+class Recorder(Builder):
+    """Builds a program from torch operations. `parameters` are numbers, or tensors of one entry."""
 
     def __init__(self, dtype: torch.dtype) -> None:
+        super().__init__()
         self.dtype, self.grad_enabled = dtype, torch.is_grad_enabled()
-        self.nodes: list[Node] = [Node("u")]
         self.parameters: list[float | Tensor] = []
-        self._numbers: dict[Node, int] = {}
         self._slots: dict[Any, int] = {}
 
-    def _node(self, node: Node) -> int:
-        if node not in self._numbers:
-            if len(self.nodes) >= MAX_NODES:
-                raise UntraceableError(f"has more than {MAX_NODES} operations")
-            self._numbers[node] = len(self.nodes)
-            self.nodes.append(node)
-        return self._numbers[node]
+    def call(self, name: str, fn: Callable[..., Any], arguments: Sequence[Symbol]) -> list[Symbol]:
+        """Record a function that takes and returns a value for each component."""
+        try:
+            result = fn(*(_Traced.of(self, argument.node) for argument in arguments))
+            parts = per_component(name, result, len(arguments))
+            for part in parts:
+                constant = name == "multiplier" and type(part) in (Tensor, nn.Parameter)
+                if not (isinstance(part, _Traced | numbers.Real) or (constant and not part.ndim)):
+                    raise UntraceableError(
+                        "returns something that was not computed from u by torch"
+                    )
+            return [Symbol(self, self.real(self(part))) for part in parts]
+        except UntraceableError as error:
+            raise UntraceableError(f"the {name} {error}") from None
+        except Exception as error:
+            kind = type(error).__name__
+            raise UntraceableError(f"the {name} raised {kind} when it was traced") from error
 
     def op(self, name: str, *inputs: int) -> int:
-        """Apply one of the kernel's operations."""
         conditions = len(inputs) if name in ("and", "or", "not") else int(name == "where")
         if not all(map(self.is_mask, inputs[:conditions])):
             raise UntraceableError("uses a condition that does not depend on u")
-        return self._node(Node(name, (*inputs[:conditions], *map(self.real, inputs[conditions:]))))
-
-    def is_mask(self, node: int) -> bool:
-        """Whether a node is true or false."""
-        return self.nodes[node].name in _MASKS
+        return super().op(name, *inputs[:conditions], *map(self.real, inputs[conditions:]))
 
     def real(self, node: int) -> int:
         """A condition as 1 or 0."""
         return (
             self.op("where", node, self.number(1), self.number(0)) if self.is_mask(node) else node
         )
-
-    def number(self, value: float) -> int:
-        """A constant that is part of the program itself."""
-        return self._node(Node("number", (), value))
 
     def __call__(self, operand: Any) -> int:
         """The node of any operand of a torch function."""
@@ -105,7 +88,7 @@ class Recorder:
         if key not in self._slots:
             self._slots[key] = len(self.parameters)
             self.parameters.append(operand)
-        return self._node(Node("parameter", (), self._slots[key]))
+        return self.add(Node("parameter", (), self._slots[key]))
 
 
 class _Traced(Tensor):
@@ -132,6 +115,8 @@ class _Traced(Tensor):
         if plain not in OPERATIONS or not traced:
             raise UntraceableError(f"uses {name}")
         recorder = traced[0].recorder
+        if len(recorder.nodes) > MAX_NODES:
+            raise UntraceableError(f"has more than {MAX_NODES} operations")
         if torch.is_grad_enabled() != recorder.grad_enabled:
             raise UntraceableError("has its own backward pass, or turns gradients off")
         in_place = kwargs.pop("inplace", False) or in_place
@@ -156,32 +141,3 @@ def _plain_name(name: str) -> tuple[str, bool]:
     name = name.strip("_")
     in_place = name.startswith("i") and name[1:] in OPERATIONS
     return name[in_place:], in_place
-
-
-def trace(reaction: Callable[[Tensor], Any], dtype: torch.dtype, scale: float) -> Trace:
-    """The program of u ↦ reaction(scale·u)."""
-    recorder = Recorder(dtype)
-    u = 0 if scale == 1 else recorder.op("mul", 0, recorder(scale))
-    try:
-        result = reaction(_Traced.of(recorder, u))
-    except UntraceableError:
-        raise
-    except Exception as error:
-        raise UntraceableError(f"raised {type(error).__name__} when it was traced") from error
-    if not isinstance(result, _Traced | numbers.Real):
-        raise UntraceableError("returns something that was not computed from u by torch")
-    last = recorder.real(recorder(result))
-    # The result must be the last node, and the nodes after it are unused.
-    return Trace(tuple(recorder.nodes[: last + 1]), tuple(recorder.parameters))
-
-
-def is_linear(program: Program) -> bool:
-    """Whether a program multiplies u by a number, whatever the values of its parameters."""
-    kinds: list[str] = []
-    for name, inputs, _ in program:
-        operands = [kinds[index] for index in inputs]
-        if name == "u" or (name, *operands) in _LINEAR:
-            kinds.append("linear")
-        else:
-            kinds.append("constant" if set(operands) <= {"constant"} else "other")
-    return kinds[-1:] == ["linear"]

@@ -44,8 +44,9 @@ def largest_radix(points: int) -> int:
 
 
 @functools.lru_cache(maxsize=128)
-def plan(points: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """The number of passes, then each one's radix, span and offset in the table; and the table.
+def plan(points: int, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+    """The number of passes, then each one's radix, span and offset in the table; the table; and
+    the phases that a grid between walls needs.
 
     The table starts with the factors that pack real values. A pass has its radix's roots of
     unity, and then its twiddles, `[span, radix]`.
@@ -60,7 +61,17 @@ def plan(points: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         table.append(np.exp(2j * np.pi * angles).ravel())
         length //= radix
     factors = torch.from_numpy(np.concatenate(table)).to(dtype.to_complex())
-    return torch.tensor(passes, device="cpu"), factors
+    phases = torch.from_numpy(np.exp(0.5j * np.pi * np.arange(points // 2) / points) * 0.5**0.5)
+    return torch.tensor(passes, device="cpu"), factors, phases.to(factors.dtype)
+
+
+@functools.lru_cache(maxsize=128)
+def order(points: int, walls: bool) -> np.ndarray:
+    """Which grid point each of the packed values belongs to."""
+    grid = np.arange(points)
+    grid = np.concatenate([grid[::2], grid[::-2]]) if walls else grid
+    digits = np.arange(points // 2).reshape(radices(points // 2)[::-1]).T.ravel()
+    return grid.reshape(-1, 2)[digits].ravel()
 
 
 def _rotate(z: Complex, turns: float) -> Complex:
@@ -198,8 +209,9 @@ def _untangle(a: Complex, b: Complex, factor: Complex) -> tuple[Complex, Complex
 class Transform:
     """The transforms of one grid, for a tile. `spare` has room for the longest butterfly.
 
-    Coefficients are exchanged through functions of the mode and of the entry's place in the
-    tile, so that the work on either side shares a loop with the packing.
+    Coefficients are exchanged through functions of the mode and of the vector, so that the work
+    on either side shares a loop with the packing. Given `ends`, the real modes 0 and N/2 go through
+    that; otherwise mode N/2 is zero.
     """
 
     modes: Value
@@ -216,15 +228,25 @@ class Transform:
         factors = ComplexArray(Array(table, spare.parts.kind))
         return cls(modes, width, Array(passes, I64), factors, spare)
 
-    def synthesise(self, read: Callable[[Value, Value], Complex], out: ComplexArray) -> None:
+    def synthesise(
+        self,
+        read: Callable[[Value, Value], Complex],
+        out: ComplexArray,
+        ends: Callable[[Value, Value], Value] | None = None,
+    ) -> None:
         """Write the values Σ c·exp(ikx) of the real field whose coefficients `read` gives."""
         for w in loop(self.width):
-            mean = read(integer(0), w).re
-            out[w] = Complex(mean, mean)
-        for k, at, other, across in self._pairs():
-            out[at], out[across] = _untangle(read(k, at), read(other, across), self.table[k])
-        for k, at in self._middle():
-            out[at] = read(k, at).conj() * 2
+            if ends is None:
+                mean = read(integer(0), w).re
+                out[w] = Complex(mean, mean)
+            else:
+                mean, sawtooth = ends(integer(0), w), ends(self.modes, w)
+                out[w] = Complex(mean + sawtooth, mean - sawtooth)
+        for k, other, w in self._pairs():
+            a, b = _untangle(read(k, w), read(other, w), self.table[k])
+            out[k * self.width + w], out[other * self.width + w] = a, b
+        for k, w in self._middle():
+            out[k * self.width + w] = read(k, w).conj() * 2
         _transform(out, self.modes, self.width, self.passes, self.table, self.spare, sign=1)
 
     def forward(self, values: ComplexArray) -> None:
@@ -232,27 +254,33 @@ class Transform:
         _transform(values, self.modes, self.width, self.passes, self.table, self.spare, sign=-1)
 
     def coefficients(
-        self, packed: ComplexArray, write: Callable[[Value, Value, Complex], None]
+        self,
+        packed: ComplexArray,
+        write: Callable[[Value, Value, Complex], None],
+        ends: Callable[[Value, Value, Value], None] | None = None,
     ) -> None:
         """Hand `write` each mode's 2·Σ value·exp(−ikx)."""
         for w in loop(self.width):
             z = packed[w]
-            write(integer(0), w, Complex((z.re + z.im) * 2, z.re.like(0)))
-        for k, at, other, across in self._pairs():
-            a, b = _untangle(packed[at], packed[across], self.table[k].conj())
-            write(k, at, a)
-            write(other, across, b)
-        for k, at in self._middle():
-            write(k, at, packed[at].conj() * 2)
+            if ends is None:
+                write(integer(0), w, Complex((z.re + z.im) * 2, z.re.like(0)))
+            else:
+                ends(integer(0), w, (z.re + z.im) * 2)
+                ends(self.modes, w, (z.re - z.im) * 2)
+        for k, other, w in self._pairs():
+            first, second = packed[k * self.width + w], packed[other * self.width + w]
+            a, b = _untangle(first, second, self.table[k].conj())
+            write(k, w, a)
+            write(other, w, b)
+        for k, w in self._middle():
+            write(k, w, packed[k * self.width + w].conj() * 2)
 
-    def _pairs(self) -> Iterator[tuple[Value, Value, Value, Value]]:
+    def _pairs(self) -> Iterator[tuple[Value, Value, Value]]:
         for k in loop(1, (self.modes + 1) >> 1):
-            other = self.modes - k
             for w in loop(self.width):
-                yield k, k * self.width + w, other, other * self.width + w
+                yield k, self.modes - k, w
 
     def _middle(self) -> Iterator[tuple[Value, Value]]:
         with when(self.modes & 1 == 0):
-            k = self.modes >> 1
             for w in loop(self.width):
-                yield k, k * self.width + w
+                yield self.modes >> 1, w

@@ -1,0 +1,217 @@
+"""One axis of a domain: its grid, its orthonormal basis, and what is done along it.
+
+Methods that take `dim` act along that axis of a tensor, and count it from the end.
+"""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+Series = Literal["periodic", "sine", "cosine"]
+
+
+def along(vector: Tensor, dim: int) -> Tensor:
+    """A vector, shaped to broadcast along an axis."""
+    return vector if dim == -1 else vector.reshape(-1, *[1] * (-1 - dim))
+
+
+def padded(tensor: Tensor, dim: int, size: int) -> Tensor:
+    """The first `size` entries along an axis, with zeros where there are fewer."""
+    missing = size - tensor.shape[dim]
+    if missing <= 0:
+        return tensor.narrow(dim, 0, size) if missing else tensor
+    return torch.nn.functional.pad(tensor, [0, 0] * (-1 - dim) + [0, missing])
+
+
+@dataclass(frozen=True)
+class Axis:
+    """An interval from 0 to `length`, with Fourier, sine or cosine modes.
+
+    A periodic grid has an even number N of points from x = 0, and the modes |n| < N/2. They are
+    stored in the FFT's order, or only those with n ≥ 0 if `half` is set; entry N/2 is zero.
+
+    Between walls the N points are the cells' midpoints, and the modes are n < N. No sine has n = 0.
+    That entry is zero, unless the walls have values: it then multiplies the straight line between
+    them, scaled to norm 1. So sums and multiples of fields keep their values at the walls exactly.
+    """
+
+    series: Series
+    length: float
+    walls: tuple[float, float] = (0.0, 0.0)
+    half: bool = False
+
+    @property
+    def periodic(self) -> bool:
+        """Whether the axis closes on itself."""
+        return self.series == "periodic"
+
+    @property
+    def lifted(self) -> bool:
+        """Whether entry 0 stands for the line between the walls' values."""
+        return self.series == "sine" and any(self.walls)
+
+    def entries(self, points: int) -> int:
+        """How many coefficients are stored for a grid."""
+        return points // 2 + 1 if self.half else points
+
+    def points(self, entries: int) -> int:
+        """The size of the grid that has so many coefficients."""
+        return 2 * (entries - 1) if self.half else entries
+
+    def grid(self, points: int, device: torch.device) -> Tensor:
+        """The grid's positions, in float64."""
+        index = torch.arange(points, dtype=torch.float64, device=device)
+        return (index if self.periodic else index + 0.5) * (self.length / points)
+
+    def numbers(self, entries: int, device: torch.device) -> Tensor:
+        """The mode n of each entry."""
+        n = torch.arange(entries, device=device)
+        return (
+            torch.where(2 * n > entries, n - entries, n) if self.periodic and not self.half else n
+        )
+
+    @property
+    def spacing(self) -> float:
+        """The wavenumber of mode 1."""
+        return (2 if self.periodic else 1) * math.pi / self.length
+
+    def wavenumbers(self, entries: int, device: torch.device) -> Tensor:
+        """The angular wavenumber of each entry, in float64."""
+        return self.numbers(entries, device).double() * self.spacing
+
+    def unused(self, points: int) -> int | None:
+        """The entry that is no mode, if there is one."""
+        return points // 2 if self.periodic else 0 if self.series == "sine" else None
+
+    def resize(self, coefficients: Tensor, dim: int, points: int) -> Tensor:
+        """Project on the modes of another grid."""
+        if not self.periodic:
+            return padded(coefficients, dim, points)
+        entries = coefficients.shape[dim]
+        if self.half:
+            return padded(
+                coefficients.narrow(dim, 0, min(entries, points // 2)), dim, points // 2 + 1
+            )
+        count = (min(entries, points) + 1) // 2
+        low = padded(coefficients.narrow(dim, 0, count), dim, points - count + 1)
+        return torch.cat([low, coefficients.narrow(dim, entries - count + 1, count - 1)], dim)
+
+    def restrict(self, table: Tensor, dim: int, points: int) -> Tensor:
+        """The entries of a finer grid's table that a coarser grid has, its unused one included."""
+        entries, wanted = table.shape[dim], self.entries(points)
+        if entries == wanted or self.half or not self.periodic:
+            return padded(table, dim, wanted)
+        negative = table.narrow(dim, entries - points // 2 + 1, points // 2 - 1)
+        return torch.cat([table.narrow(dim, 0, points // 2 + 1), negative], dim)
+
+    def synthesise(self, coefficients: Tensor, dim: int, points: int) -> Tensor:
+        """Between walls: the values at the midpoints of any number of cells."""
+        entries, dtype, device = coefficients.shape[dim], coefficients.dtype, coefficients.device
+        stride = -(-entries // points) | 1  # an odd refinement keeps every midpoint
+        phases, _ = _phases(self, entries, points * stride, dtype, device)
+        doubled = torch.fft.irfft(
+            coefficients * along(phases, dim), 2 * points * stride, dim, "forward"
+        )
+        values = doubled[..., stride // 2 : points * stride : stride, *[slice(None)] * (-1 - dim)]
+        if self.lifted:
+            line = self.line(self.grid(points, device)).to(dtype)
+            values = values + coefficients.narrow(dim, 0, 1) * along(line, dim)
+        return values
+
+    def analyse(self, values: Tensor, dim: int, entries: int) -> Tensor:
+        """Between walls: the first coefficients of the interpolant, at most one for each point."""
+        points = values.shape[dim]
+        _, phases = _phases(self, entries, points, values.dtype, values.device)
+        doubled = torch.fft.rfft(values, 2 * points, dim)
+        return (doubled.narrow(dim, 0, entries) * along(phases, dim)).real
+
+    def functions(self, entries: int, x: Tensor) -> Tensor:
+        """What each entry adds at the positions `x`, `[entries, positions]`."""
+        angles = self.wavenumbers(entries, x.device)[:, None] * x
+        first = (torch.arange(entries, device=x.device) == 0)[:, None]
+        if self.periodic:
+            waves = torch.exp(1j * angles) * self.length**-0.5
+            return torch.where(first, waves, 2 * waves) if self.half else waves
+        if self.series == "cosine":
+            return torch.where(first, self.length**-0.5, angles.cos() * (2 / self.length) ** 0.5)
+        waves = angles.sin() * (2 / self.length) ** 0.5
+        return torch.where(first, self.line(x), waves) if self.lifted else waves
+
+    def average(self, coefficients: Tensor, dim: int) -> Tensor:
+        """The average along the axis, which is kept with one entry."""
+        if self.series != "sine":
+            return coefficients.narrow(dim, 0, 1) * self.length**-0.5
+        weights = self.overlaps(coefficients.shape[dim], (1, 1), coefficients.device) / self.length
+        if self.lifted:
+            weights[0] = sum(self.walls) / (2 * self.line_norm)
+        return (coefficients * along(weights.to(coefficients.dtype), dim)).sum(dim, keepdim=True)
+
+    def derivative(self, coefficients: Tensor, dim: int) -> tuple[Tensor, "Axis"]:
+        """The derivative's coefficients, and the series that they belong to."""
+        k = self.wavenumbers(coefficients.shape[dim], coefficients.device)
+        if self.periodic:
+            return coefficients * along((1j * k).to(coefficients.dtype), dim), self
+        if self.lifted:
+            k[0] = (self.walls[1] - self.walls[0]) / (self.line_norm * self.length**0.5)
+        factor, series = (k, "cosine") if self.series == "sine" else (-k, "sine")
+        return coefficients * along(factor.to(coefficients.dtype), dim), replace(
+            self, series=series
+        )  # type: ignore[arg-type]
+
+    def squares(self, weights: Tensor, dim: int, points: int) -> Tensor:
+        """Σ weights·|e(x)|² over the modes, on a grid; with one entry where it is constant."""
+        total = weights.sum(dim, keepdim=True)
+        if self.periodic:
+            return (2 * total - weights.narrow(dim, 0, 1) if self.half else total) / self.length
+        # 2 cos² and 2 sin² are 1 ± the cosine of twice the wavenumber.
+        waves = (
+            weights.narrow(dim, 1, weights.shape[dim] - 1)
+            * (0.5 if self.series == "cosine" else -0.5)
+            * 2**0.5
+        )
+        even = torch.cat([total, waves], dim)
+        series = torch.stack([even, torch.zeros_like(even)], dim).flatten(dim - 1, dim)
+        return Axis("cosine", self.length).synthesise(series, dim, points) * self.length**-0.5
+
+    @property
+    def line_norm(self) -> float:
+        """The L² norm of the line between the walls' values."""
+        left, right = self.walls
+        return math.hypot((left + right) / 2, (right - left) / 12**0.5) * self.length**0.5
+
+    def line(self, x: Tensor) -> Tensor:
+        """That line, scaled to norm 1."""
+        left, right = (value / self.line_norm for value in self.walls)
+        return left + (right - left) / self.length * x
+
+    def overlaps(self, entries: int, ends: tuple[float, float], device: torch.device) -> Tensor:
+        """The sine coefficients of the line between two values at the walls."""
+        n = torch.arange(entries, dtype=torch.float64, device=device)
+        jumps = ends[0] - ends[1] * (1 - 2 * (n % 2))
+        return torch.where(n == 0, 0, jumps * (2 * self.length) ** 0.5 / (math.pi * n))
+
+    def line_overlaps(self, like: Tensor, dim: int) -> Tensor:
+        """The sine coefficients of `line`, ready to broadcast with the coefficients `like`."""
+        overlaps = self.overlaps(like.shape[dim], self.walls, like.device) / self.line_norm
+        return along(overlaps.to(like.dtype), dim)
+
+
+@functools.lru_cache(maxsize=256)
+@torch.inference_mode(False)  # a later call may need them in a graph
+def _phases(
+    axis: Axis, entries: int, points: int, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """The factors that turn a real FFT of twice the length into the synthesis and the analysis."""
+    n = torch.arange(entries, dtype=torch.float64, device=device)
+    sine = axis.series == "sine"
+    waves = torch.exp(1j * (math.pi / 2) * (n / points - int(sine))) * (2 / axis.length) ** 0.5
+    mean = 0.0 if sine else axis.length**-0.5
+    synthesis = torch.where(n == 0, mean, waves / 2)
+    # The sawtooth of a sine series, n = points, has twice the others' norm on the grid.
+    analysis = torch.where(n == 0, mean, torch.where(n == points, waves / 2, waves)).conj()
+    kind = dtype.to_complex()
+    return synthesis.to(kind), (analysis * (axis.length / points)).to(kind)

@@ -1,0 +1,125 @@
+"""One time step of any scheme, in torch."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchspde.model import terms
+from torchspde.model.spde import SPDE
+
+if TYPE_CHECKING:
+    from torchspde.schemes.base import Scheme
+
+#: Calls one of "reaction", "multiplier" and "drift", given as a function of one tensor.
+Caller = Callable[[str, Callable[[Tensor], Tensor], Tensor], Tensor]
+
+
+class Rows(NamedTuple):
+    """What each mode's state, nonlinear terms and normals are multiplied by in a step."""
+
+    linear: Any  # E − 1, since E itself rounds too coarsely in float32 when h is small
+    drift: Any  # P
+    noise: Sequence[Any]  # √q·S, or with a multiplier √q; one row for each normal of the step
+    multiplied: Any  # S, with a multiplier; else None
+    forcing: Any  # what values at the walls add; else None
+
+    @classmethod
+    def of(cls, rows: Sequence[Any], spde: SPDE) -> Rows:
+        """Name the rows of `Scheme.tables`."""
+        rest = list(rows)
+        forcing = rest.pop() if spde.domain.lifted else None
+        multiplied = None if spde.multiplier is None else rest.pop()
+        return cls(rest[0], rest[1], rest[2:], multiplied, forcing)
+
+
+def tamed(reaction: Any, squared_size: Any, dt: Any) -> Any:
+    """A reaction whose increment in a step is below 1. It differs from the untamed one by O(h²)."""
+    return reaction * (1 + dt * dt * squared_size).rsqrt()
+
+
+def corrected(noise: Any, slope: Any, variance: Any, root_dt: Any) -> Any:
+    """Milstein's ΔW + ½σ′(ΔW² − E ΔW²), divided by √h, from ΔW/√h and its variance."""
+    return noise + (0.5 * root_dt) * slope * (noise * noise - variance)
+
+
+def noise_variance(rows: Rows, spde: SPDE) -> Tensor:
+    """The variance of a step's ΔW/√h on the padded grid, in a shape that broadcasts."""
+    q = sum(row.real**2 for row in rows.noise)
+    return spde.domain.variance(q, spde.padded(spde.domain.points(rows.linear)))
+
+
+class Stepper:
+    """Takes the steps of one path, for a batch of states."""
+
+    def __init__(
+        self, scheme: Scheme, tables: Tensor, steps: int, call: Caller = lambda _, fn, u: fn(u)
+    ) -> None:
+        self.spde, self.tamed, self.call = scheme.spde, scheme.tamed, call
+        spde = scheme.spde
+        self.rows = Rows.of(tables.unbind(), spde)
+        self.dt, self.points = spde.final_time / steps, spde.domain.points(tables)
+        self.padded = spde.padded(self.points)
+        corrects = scheme.corrects_noise and spde.multiplier is not None
+        self.variance = noise_variance(self.rows, spde) if corrects else None
+
+    def __call__(self, u: Tensor, normals: Sequence[Tensor], step: int) -> Tensor:
+        """The states after a step, from those before it and a normal for each noise row."""
+        spde, rows = self.spde, self.rows
+        change = rows.linear * u
+        if spde.reaction is not None or spde.multiplier is not None:
+            values = spde.domain.synthesise(u, self.padded)
+        if spde.multiplier is None:
+            for weight, normal in zip(rows.noise, normals, strict=True):
+                change = torch.addcmul(change, weight, normal)
+        else:
+            change = torch.addcmul(change, rows.multiplied, self._noise(values, normals))
+        if spde.reaction is not None:
+            change = torch.addcmul(change, rows.drift, self._reaction(values))
+        if spde.drift is not None:
+            change = self._with_drift(change, u, step)
+        if rows.forcing is not None:
+            change = change + rows.forcing
+        # The transforms ignore a part that is not Hermitian, so nothing else would bound it.
+        return spde.domain.symmetrise_(u + change) if spde.domain.stores_conjugates else u + change
+
+    def _analyse(self, values: Tensor) -> Tensor:
+        coefficients = self.spde.domain.analyse(values)
+        return self.spde.domain.restrict(coefficients, self.points)  # the rows clear the rest
+
+    def _reaction(self, values: Tensor) -> Tensor:
+        reaction = self.call("reaction", self.spde.react, values)
+        if self.tamed:
+            size = reaction * reaction
+            size = size.sum(1, keepdim=True) if self.spde.system else size
+            reaction = tamed(reaction, size, self.dt)
+        return self._analyse(reaction)
+
+    def _noise(self, values: Tensor, normals: Sequence[Tensor]) -> Tensor:
+        spde, (first, *others) = self.spde, map(torch.mul, self.rows.noise, normals)
+        noise = spde.domain.synthesise(sum(others, first), self.padded)
+        # A copy, since either function may work in place.
+        own = values if spde.reaction is None and self.variance is None else values.clone()
+        sigma = self.call("multiplier", partial(terms.pointwise, spde, "multiplier"), own)
+        if self.variance is not None:
+            slope = partial(terms.multiplier_slope, spde, create_graph=sigma.requires_grad)
+            noise = corrected(
+                noise, self.call("multiplier", slope, values), self.variance, self.dt**0.5
+            )
+        return self._analyse(sigma * noise)
+
+    def _with_drift(self, change: Tensor, u: Tensor, step: int) -> Tensor:
+        spde = self.spde
+        # On the CPU it combines with tensors of any device, and `if t < 1` makes none of them wait.
+        time = torch.tensor(step * self.dt, dtype=spde.dtype, device="cpu")
+        drift = self.call("drift", partial(terms.drift, spde, time=time), u)
+        if not self.tamed:
+            return torch.addcmul(change, self.rows.drift, drift)
+        # One factor for the whole field keeps what the drift conserves.
+        increment = self.rows.drift * drift
+        size = spde.domain.squared_norm(increment).reshape(len(u), -1).sum(1) / spde.domain.volume
+        return change + tamed(increment, size.reshape(-1, *[1] * (u.ndim - 1)), 1)
