@@ -67,7 +67,9 @@ def test_the_gradient_is_that_of_the_exact_density():
     ts.Likelihood(scheme, data, modes=MODES)().backward()
     decay = scheme.spde.decay
     for name, slope in (("velocity", decay.velocity.grad), ("damping", decay.log_damping.grad / 2)):
-        up, down = (reference(values, times, x, 0.2, **{name: TRUTH[name] + h}) for h in (1e-5, -1e-5))
+        up, down = (
+            reference(values, times, x, 0.2, **{name: TRUTH[name] + h}) for h in (1e-5, -1e-5)
+        )
         assert slope.item() == pytest.approx((up - down) / 2e-5, rel=1e-4)
 
 
@@ -88,7 +90,9 @@ def test_a_forecast_is_the_gaussian_conditional(x):
     joint = covariance(times, x, MODES) + 0.04 * np.eye(4 * size)
     gain = np.linalg.solve(joint[:-size, :-size], joint[:-size, -size:]).T
     assert np.allclose(mean[0, -1], gain @ values[0, :-1].ravel())
-    assert np.allclose(std[0, -1] ** 2, np.diag(joint[-size:, -size:] - gain @ joint[:-size, -size:]))
+    assert np.allclose(
+        std[0, -1] ** 2, np.diag(joint[-size:, -size:] - gain @ joint[:-size, -size:])
+    )
 
 
 def test_a_fit_recovers_the_model_and_the_observation_noise():

@@ -54,7 +54,9 @@ def test_weights_from_the_same_data_do_not_pull_a_spectrum_down():
         rows = torch.empty(100, 1, 30, dtype=torch.float64).exponential_(generator=generator)
         weights = Weights.of(rows)
         slope = 1 / weights.error @ weights.mixing
-        estimates.append(slope @ (weights.target / weights.error @ weights.mixing) / (slope @ slope))
+        estimates.append(
+            slope @ (weights.target / weights.error @ weights.mixing) / (slope @ slope)
+        )
     assert abs(np.mean(estimates) - 1) < 4 * np.std(estimates) / 200**0.5 < 0.01
 
 
@@ -68,6 +70,7 @@ def test_statistics_of_model_and_data_agree_with_the_closed_form(x, spoilt):
         values[random.random(values.shape) < 0.25] = np.nan
     data = ts.Observations(values, DOMAIN, times, x, True, noise, modes=256)
     chosen = [statistics.Spectrum(3), statistics.CrossSpectrum(3), statistics.Moments((2, 4))]
+    chosen += [statistics.Characteristic(1.5)]
     chosen += [] if spoilt else [statistics.Moments([2], modes=2)]
     objective = ts.MomentLoss(model(), data, chosen)
 
@@ -79,11 +82,14 @@ def test_statistics_of_model_and_data_agree_with_the_closed_form(x, spoilt):
         np.diag(analysis.T @ block[:, :size] @ analysis.conj())
         for block in (joint[:size], joint[size:])
     )
-    variance, centre = joint[0, 0], np.nanmean(values)
+    variance, centre, rate = joint[0, 0], np.nanmean(values), 1.5 / np.nanstd(values)
     exact = [*now.real, *np.c_[lagged.real, lagged.imag].ravel(), variance + centre**2]
     exact.append(3 * variance**2 + 6 * variance * centre**2 + centre**4)
+    exact += [np.exp(-(rate**2) * variance / 2) * wave(-rate * centre) for wave in (np.cos, np.sin)]
     smooth = (analysis[:, :2] * [1, 2] @ waves[:, :2].T).real
-    exact += [] if spoilt else [np.trace(smooth.T @ joint[:size, :size] @ smooth) / size + centre**2]
+    exact += (
+        [] if spoilt else [np.trace(smooth.T @ joint[:size, :size] @ smooth) / size + centre**2]
+    )
 
     weights, comparison = objective._weights, objective._comparison
     exact = torch.tensor(exact)[weights.kept]

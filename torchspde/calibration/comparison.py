@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchspde.calibration.linear import gained_variance, linear_part
+from torchspde.calibration.observations import Observations
 from torchspde.calibration.statistics import Statistic
 from torchspde.calibration.uncertainty import correlation_time, covariance_of_mean
 from torchspde.calibration.view import View
@@ -19,6 +20,29 @@ _LEAST_ROWS = 10
 _FOLDS = 10
 _SHRINKAGE = 0.05  # at least; it stops two redundant statistics from weighting their difference
 _SAME_GAP = 0.12  # relative; calendar months count as equal
+
+
+def _spacing(times: Tensor) -> float:
+    gaps = times.diff()
+    return float(gaps[(gaps / gaps.median() - 1).abs() < _SAME_GAP].mean())
+
+
+def _uneven(times: Tensor, lag: int) -> Tensor:
+    """Where the row `lag` later is not `lag` usual gaps later."""
+    return ((times[lag:] - times[:-lag]) / _spacing(times) - lag).abs() > _SAME_GAP
+
+
+def telling_lag(data: Observations) -> int:
+    """A lag over which a record forgets most of its state; close times say little of slow rates."""
+    assert data.times is not None
+    centred, lag = data.values - data.values.nanmean((0, 1)), 1
+    variance = centred.square().nanmean() - data.noise.square().mean()
+    while (centred[:, lag:] * centred[:, :-lag]).nanmean() > 0.4 * variance:
+        longer = max(3, 3 * lag // 2)
+        if 20 * longer > len(data.times) or _uneven(data.times, longer).double().mean() > 0.25:
+            break
+        lag = longer
+    return lag
 
 
 class Comparison:
@@ -52,14 +76,12 @@ class Comparison:
         data = self.view.data
         length = data.values.shape[1] - self.lags[-1]
         if self.lags[-1] and data.times is not None:
-            gaps = data.times.diff()
-            self.spacing = float(gaps[(gaps / gaps.median() - 1).abs() < _SAME_GAP].mean())
+            self.spacing = _spacing(data.times)
         now, parts = data.values[:, :length].flatten(0, 1), []
         for statistic in self.statistics:
             later = data.values[:, statistic.lag :][:, :length]
-            if statistic.lag and data.times is not None and self.spacing is not None:
-                apart = (data.times[statistic.lag :][:length] - data.times[:length]) / self.spacing
-                uneven = (apart - statistic.lag).abs() > _SAME_GAP
+            if statistic.lag and data.times is not None:
+                uneven = _uneven(data.times, statistic.lag)[:length]
                 if uneven.double().mean() > 0.5:
                     raise ValueError(
                         "Most of the times are unevenly spaced, so a lag has no one length. "

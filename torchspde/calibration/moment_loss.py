@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchspde import checks
-from torchspde.calibration.comparison import Comparison, Weights
+from torchspde.calibration.comparison import Comparison, Weights, telling_lag
 from torchspde.calibration.layout import Layout, lay_out
 from torchspde.calibration.linear import typical_values
 from torchspde.calibration.objective import (
@@ -25,14 +25,14 @@ from torchspde.calibration.observations import Observations
 from torchspde.calibration.parameters import MAX_ENTRIES, Parameters
 from torchspde.calibration.result import CalibrationResult, Spectra
 from torchspde.calibration.statistics import (
+    Characteristic,
     CrossSpectrum,
     Custom,
     Mean,
-    Moments,
     Spectrum,
     Statistic,
 )
-from torchspde.calibration.uncertainty import Curvature
+from torchspde.calibration.uncertainty import Curvature, blur
 from torchspde.calibration.view import DEFAULT_MODES, View
 from torchspde.engines.base import Settings
 from torchspde.errors import TorchSPDEWarning
@@ -50,6 +50,7 @@ _MOST_BIAS = 0.5
 
 _LEAST_WORTH = 25  # independent rows of data, for intervals to be trusted
 _LEAST_SAMPLES = 256  # on the coarsest level
+_MOST_EFFORT = 64  # times the usual samples, for slopes that are noisy
 _MOST_WORK = 2e10  # point-steps, to choose the levels
 
 
@@ -77,8 +78,8 @@ class MomentLoss(Objective):
 
     Args:
         statistics: one or several from `torchspde.statistics`, or functions of a `Field`. By
-            default the mean and the spectrum of 16 modes, a record's cross-spectrum, and with
-            a reaction the third and fourth moments.
+            default the mean and the spectrum of 16 modes, a record's cross-spectrum at two lags,
+            and with a reaction the characteristic function.
         levels: those of `MLMC`, for a run to the last time that is compared. By default they
             follow from the model and the data.
         spin_up: how long the model runs before it counts as stationary. By default several times
@@ -144,6 +145,14 @@ class MomentLoss(Objective):
 
     def merit(self, seed: int) -> Tensor:
         return self._residual(seed).square().sum() / 2
+
+    def steady(self, seed: int, jacobian: Tensor, effort: float = 1.0) -> Tensor:
+        # A path that grazes a barrier has a huge derivative, so near the minimum a few such paths
+        # can drown the pathwise gradient. Differences are bounded, and need no backward pass.
+        with torch.no_grad():
+            first, second = (self._residual(derived_seed(seed, n), effort) for n in (0, 1))
+        gradient = (first + second).cpu() @ jacobian / 2
+        return Parameters(self).with_gradient(first @ second / 2, gradient)
 
     def refresh(self, seed: int | None = None, rough: bool = False) -> None:
         """Choose the plan anew. The first call of the loss does; do it again near the minimum.
@@ -236,12 +245,19 @@ class MomentLoss(Objective):
         assert self._setup is not None
         factor = min(1.0, 2 * _LEAST_SAMPLES / self._setup.samples[0])
         factor = factor if self._setup.chosen_at is None else max(factor, 0.25)
+        parameters, most = Parameters(self), _MOST_EFFORT * factor
 
         def jacobian(seed: int) -> Tensor:
-            return Parameters(self).jacobian(lambda: self._residual(seed, factor), 0.02)
+            return parameters.jacobian(lambda: self._residual(seed, factor), 0.05)
 
-        jacobians = torch.stack([jacobian(derived_seed(seed, n)) for n in range(replicates)])
-        return Linearisation(jacobians, self._weights.scatter @ jacobians.mean(0))
+        # A direction must not pass for unidentified only because its slopes are noisy.
+        while True:
+            jacobians = torch.stack([jacobian(derived_seed(seed, n)) for n in range(replicates)])
+            excess = blur(jacobians, parameters.scale())
+            if excess <= 1 or factor >= most:
+                break
+            factor = min(most, factor * max(4, 2 * excess))
+        return Linearisation(jacobians, self._weights.scatter @ jacobians.mean(0), excess <= 2)
 
     @torch.no_grad()
     def spectra(self, seed: int | None = None) -> Spectra:
@@ -307,9 +323,8 @@ class MomentLoss(Objective):
         if setup is None or setup.errors is None or len(setup.errors) != len(now):
             return False
         errors = now.new_tensor(setup.errors)
-        return bool(
-            ((now - now.new_tensor(setup.chosen_at)).abs() <= 10 * errors)[errors > 0].all()
-        )
+        near = torch.minimum(10 * errors, Parameters(self).scale() / 2)
+        return bool(((now - now.new_tensor(setup.chosen_at)).abs() <= near)[errors > 0].all())
 
     def get_extra_state(self) -> dict[str, Any]:
         return {"version": 1, "setup": None if self._setup is None else asdict(self._setup)}
@@ -322,10 +337,10 @@ class MomentLoss(Objective):
 def _default_statistics(view: View, nonlinear: bool) -> Sequence[Statistic]:
     data, count = view.data, view.count(None)
     chosen: list[Statistic] = [Mean(1 if data.stationary else min(count, 4)), Spectrum()]
-    if data.stationary and data.times is not None:
-        chosen.append(CrossSpectrum())
+    if data.stationary and data.times is not None and len(data.times) > 1:
+        chosen += [CrossSpectrum(lag=lag) for lag in sorted({1, telling_lag(data)})]
     if nonlinear:
-        chosen.append(Moments((3, 4), modes=None if data.has_gaps else min(count, 4)))
+        chosen.append(Characteristic(modes=None if data.has_gaps else min(count, 4)))
     return chosen
 
 

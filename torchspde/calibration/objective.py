@@ -14,7 +14,7 @@ from torchspde.errors import warn
 from torchspde.noise.streams import Stream, resolve_seed
 from torchspde.schemes.base import Scheme, check_scheme
 
-REPLICATES = 8  # of a random gradient, to tell how far the minimum is
+_REPLICATES = 4  # of a random gradient, to tell how far the minimum is
 _LEAST_UNITS = 8  # of data, to estimate their scatter from
 _WIDEST = 10.0  # a logarithm with a larger standard error counts as unidentified
 _WEAK = 0.7  # and with a larger one than this, as barely identified
@@ -34,10 +34,12 @@ class Linearisation:
         jacobians: independent estimates, `[replicates, values, entries]`, of a J whose JᵀJ is the
             loss's expected Hessian.
         scores: `[series, times, entries]`, whose mean is the gradient, up to a constant.
+        sharp: whether the Jacobians are exact enough to show which directions are flat.
     """
 
     jacobians: Tensor
     scores: Tensor
+    sharp: bool = True
 
     def errors(self, curvature: Curvature) -> tuple[Tensor, float]:
         """The standard errors due to the data's own randomness, and their degrees of freedom."""
@@ -86,6 +88,10 @@ class Objective(nn.Module):
         """A loss that is bounded below, for comparing parameters under one seed."""
         return self(seed)
 
+    def steady(self, seed: int, jacobian: Tensor, effort: float = 1.0) -> Tensor:
+        """A random loss, with the gradient that a Jacobian from nearby gives."""
+        raise NotImplementedError
+
     def refresh(self, seed: int | None = None, rough: bool = False) -> None:
         """Choose the numerical settings anew for the present parameters."""
 
@@ -114,20 +120,21 @@ class Objective(nn.Module):
         return result
 
     def _result(self, seed: int) -> CalibrationResult:
-        parameters, losses, gradients = Parameters(self), [], []
-        for replicate in range(REPLICATES if self.random else 1):
-            loss = self(derived_seed(seed, 0, replicate))
-            parameters.check_registered(loss)
-            found = torch.autograd.grad(loss, parameters.tensors, allow_unused=True)
-            losses.append(loss.item())
-            gradients.append(parameters.flatten([*found]))
+        parameters, losses = Parameters(self), [self(derived_seed(seed, 3))]
+        parameters.check_registered(losses[0])
         with torch.no_grad():
             appraisal = self.appraise(derived_seed(seed, 1))
-            if len(parameters) <= MAX_ENTRIES:
-                linearisation = self.linearise(derived_seed(seed, 2), 4)
-                errors = _Errors.of(parameters, linearisation, torch.stack(gradients), appraisal)
-            else:
-                errors = _Errors.unknown(parameters, torch.stack(gradients))
+        if len(parameters) > MAX_ENTRIES:
+            errors = _Errors.unknown(parameters)
+        else:
+            with torch.no_grad():
+                near = self.linearise(derived_seed(seed, 2), _REPLICATES)
+            if self.random:
+                seeds = (derived_seed(seed, 0, n) for n in range(_REPLICATES))
+                losses = [self.steady(*pair, 2) for pair in zip(seeds, near.jacobians, strict=True)]
+            found = (torch.autograd.grad(n, parameters.tensors, allow_unused=True) for n in losses)
+            gradients = torch.stack([parameters.flatten([*gradient]) for gradient in found])
+            errors = _Errors.of(parameters, near, gradients, appraisal)
         warnings = [*errors.warnings, *appraisal.warnings]
         if errors.confounded and self.data.stationary and self.data.times is None:
             warnings.append(
@@ -145,7 +152,7 @@ class Objective(nn.Module):
             describe(parameters, errors.total, errors.numerical),
             converged=errors.converged,
             objective=type(self).__name__,
-            loss=sum(losses) / len(losses),
+            loss=torch.stack(losses).mean().item(),
             misfit=misfit,
             freedom=errors.freedom,
             seed=seed,
@@ -205,6 +212,13 @@ class _Errors:
                 "errors from the minimum, so do not trust the intervals. Train for more steps, "
                 "or start nearer."
             )
+        if lost.any() and not near.sharp:
+            total = torch.where(lost, math.nan, total)
+            warnings.append(
+                f"The paths are too sensitive to tell how well {_listed(labels, lost)} are fitted. "
+                "Use bounded statistics, such as Characteristic, or start nearer."
+            )
+            return cls(total, numerical, freedom, False, False, warnings)
         warnings += _unidentified(parameters, flat, lost)
         if weak.any():
             warnings.append(
@@ -216,7 +230,7 @@ class _Errors:
         return cls(total, numerical, freedom, converged, int(lost.sum()) > 1, warnings)
 
     @classmethod
-    def unknown(cls, parameters: Parameters, gradients: Tensor) -> "_Errors":
+    def unknown(cls, parameters: Parameters) -> "_Errors":
         unknown = torch.full((len(parameters),), math.nan, dtype=torch.float64)
         message = (
             f"Intervals and convergence are assessed for at most {MAX_ENTRIES} learnable numbers, "

@@ -67,6 +67,11 @@ class Parameters:
         """The parameters as they are now."""
         return self.flatten([*self.tensors])
 
+    def with_gradient(self, value: Tensor, gradient: Tensor) -> Tensor:
+        """`value`, such that a backward pass leaves `gradient` in the parameters."""
+        vector = torch.cat([_real(tensor).flatten().double() for tensor in self.tensors])
+        return value + (vector - vector.detach()) @ gradient.to(vector.device)
+
     def scale(self) -> Tensor:
         """For each entry, a change that counts as large."""
         return torch.where(self.logarithmic, 1.0, self.vector().abs().clamp(min=1))

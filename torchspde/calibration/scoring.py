@@ -15,20 +15,22 @@ from torchspde.errors import DivergenceError
 _EXACT_GAIN = 1e-4  # in log-likelihood: about a hundredth of a standard error from the minimum
 _AVERAGED_ERROR = 0.2  # in standard errors of the parameters
 _LEAST_AVERAGED, _MOST_AVERAGED = 6, 200
+_MOST_AVERAGES = 8
 
 
 class Scoring(torch.optim.Optimizer):
     """Fisher scoring in a trust region, on the gradients that `backward` leaves.
 
     A random objective goes through three phases: a search on a rough plan, a search on the full
-    plan, and an average of Newton steps that removes the Monte Carlo error. The state is plain
-    numbers, and nothing depends on the number of steps allowed, so a resumed fit is the same fit.
+    plan, and an average of Gauss–Newton steps that removes the Monte Carlo error. The state is
+    plain numbers, and nothing depends on the number of steps allowed, so a resumed fit is the
+    same fit.
     """
 
     def __init__(self, objective: Objective, seed: int) -> None:
         self.objective, self.seed, self._parameters = objective, seed, Parameters(objective)
         phase = "rough" if objective.random else "search"
-        super().__init__(self._parameters.tensors, {"phase": phase, "steps": 0, "moves": []})
+        super().__init__(self._parameters.tensors, {"phase": phase, "steps": 0, "averages": 0})
 
     @property
     def done(self) -> bool:
@@ -40,6 +42,13 @@ class Scoring(torch.optim.Optimizer):
         state = self.param_groups[0]
         if state["phase"] == "rough":
             self.objective.refresh(self._seed(0), rough=True)
+
+    def loss(self, seed: int) -> Tensor:
+        """The loss whose gradient the coming step needs."""
+        state = self.param_groups[0]
+        if "jacobian" in state:
+            return self.objective.steady(seed, state["jacobian"])
+        return self.objective(seed)
 
     def _seed(self, purpose: int) -> int:
         return derived_seed(self.seed, self.param_groups[0]["steps"], purpose)
@@ -98,7 +107,13 @@ class Scoring(torch.optim.Optimizer):
             near = objective.linearise(self._seed(4), 3)
             curvature = Curvature.of(near.jacobians, self._parameters.scale())
             state["curvature"] = [curvature.information, curvature.basis, curvature.flat]
-            state["errors"], state["phase"] = near.errors(curvature)[0], "average"
+            state["errors"], state["anchor"] = near.errors(curvature)[0], self._parameters.vector()
+            state["phase"], state["moves"], state["jacobian"] = (
+                "average",
+                [],
+                near.jacobians.mean(0),
+            )
+            state["averages"] += 1
 
     def _average(self, gradient: Tensor) -> None:
         """Make the parameters the mean of where the Newton steps so far have pointed."""
@@ -108,11 +123,23 @@ class Scoring(torch.optim.Optimizer):
         state["moves"] = [*state["moves"], move]
         count = len(state["moves"])
         parameters.assign(start + move / count)
-        if count >= _LEAST_AVERAGED:
-            moves = (torch.stack(state["moves"]) / state["errors"]).nan_to_num(0, 0, 0)
-            noise = moves[1:].std(0).max() / count**0.5
-            drift = moves[count // 2 :].mean(0).abs().max()
-            if (
-                noise <= _AVERAGED_ERROR and drift <= 3 * _AVERAGED_ERROR
-            ) or count >= _MOST_AVERAGED:
-                state["phase"] = "done"
+        if count >= 2 and state["averages"] < _MOST_AVERAGES and self._has_strayed():
+            self._advance()
+        elif count >= _MOST_AVERAGED or (count >= _LEAST_AVERAGED and self._has_settled()):
+            state["phase"] = "done"
+
+    def _in_errors(self, moves: Tensor) -> Tensor:
+        return (moves / self.param_groups[0]["errors"]).nan_to_num(0, 0, 0)
+
+    def _has_strayed(self) -> bool:
+        """Whether the average has left the region in which its curvature was measured."""
+        shift = (self._parameters.vector() - self.param_groups[0]["anchor"]).abs()
+        errors, scales = self._in_errors(shift), shift / self._parameters.scale()
+        return bool(((errors > 5) | ((errors > 0.5) & (scales > 0.15))).any())
+
+    def _has_settled(self) -> bool:
+        """Whether the average has little noise left, and its later steps point nowhere."""
+        moves = self._in_errors(torch.stack(self.param_groups[0]["moves"]))
+        noise = moves[1:].std(0) / len(moves) ** 0.5
+        drift = moves[len(moves) // 2 :].mean(0).abs()
+        return bool(((noise <= _AVERAGED_ERROR) & (drift <= _AVERAGED_ERROR + 3 * noise)).all())

@@ -16,9 +16,9 @@ from torchspde import checks
 from torchspde.calibration.view import View
 from torchspde.model.field import Field
 
-__all__ = ["CrossSpectrum", "Custom", "Mean", "Moments", "Spectrum"]
+__all__ = ["Characteristic", "CrossSpectrum", "Custom", "Mean", "Moments", "Spectrum"]
 
-_MOMENT_SENSORS = 32
+_MOST_SENSORS = 32
 
 
 class Statistic:
@@ -110,8 +110,47 @@ class CrossSpectrum(Statistic):
         return _pairs(view.data_products(later, now, view.count(self.modes)))
 
 
+class _Pointwise(Statistic):
+    """Functions of the values at up to 32 sensors, whose response to Gaussian noise is known."""
+
+    average: bool
+
+    def _functions(self, view: View, values: Tensor, variance: Tensor) -> Tensor:
+        """`[rows, functions, sensors]` with Gaussian noise added, or removed if `variance` < 0."""
+        raise NotImplementedError
+
+    def _columns(self, view: View) -> range:
+        count = len(view.data.sensors)
+        return range(0, count, math.ceil(count / _MOST_SENSORS))
+
+    def _count(self, view: View) -> int | None:
+        return None if self.modes is None else view.count(self.modes)
+
+    def _reduced(self, results: Tensor) -> Tensor:
+        return results.mean(-1) if self.average else results.flatten(1)
+
+    def of_beyond(self, view: View, covariances: Tensor) -> Tensor:
+        return view.added_variance(covariances, self._columns(view), self._count(view))
+
+    def of_model(self, view: View, now: Field, later: Field, beyond: Any) -> Tensor:
+        values = view.values(now, self._columns(view), self._count(view))
+        return self._reduced(self._functions(view, values - view.centre, beyond.to(values)))
+
+    def of_data(self, view: View, now: Tensor, later: Tensor) -> Tensor:
+        columns, noise = self._columns(view), view.data.noise.square()
+        if self.modes is None:
+            values, noise = now[:, columns], noise[columns]
+        elif view.data.has_gaps:
+            name = type(self).__name__
+            raise ValueError(f"Data with gaps cannot be smoothed. Use {name}(modes=None).")
+        else:
+            smoothing = view.smoothing(columns, view.count(self.modes))
+            values, noise = now @ smoothing, noise @ smoothing.square()
+        return self._reduced(view.filled(self._functions(view, values - view.centre, -noise)))
+
+
 @dataclass(frozen=True)
-class Moments(Statistic):
+class Moments(_Pointwise):
     """Powers of the values at up to 32 sensors, about the data's overall mean.
 
     Args:
@@ -124,46 +163,48 @@ class Moments(Statistic):
     average: bool = True
 
     def __post_init__(self) -> None:
-        given = self.orders if isinstance(self.orders, Iterable) else [self.orders]
-        orders = sorted({checks.integer("Each order", order, maximum=8) for order in given})
-        if not orders:
-            raise ValueError("Moments needs at least one order, such as orders=(2, 4).")
-        object.__setattr__(self, "orders", tuple(orders))
+        orders = {
+            checks.integer("Each order", n, maximum=8) for n in _several("orders", self.orders)
+        }
+        object.__setattr__(self, "orders", tuple(sorted(orders)))
 
-    def _columns(self, view: View) -> range:
-        count = len(view.data.sensors)
-        return range(0, count, math.ceil(count / _MOMENT_SENSORS))
-
-    def _powers(self, values: Tensor, variance: Tensor) -> Tensor:
-        """`[rows, orders, sensors]` with Gaussian noise added, or removed if `variance` < 0."""
+    def _functions(self, view: View, values: Tensor, variance: Tensor) -> Tensor:
         powers = [torch.ones_like(values[:1]), values]
         for order in range(1, max(self.orders)):
             powers.append(torch.addcmul(values * powers[-1], order * variance, powers[-2]))
         return torch.stack([powers[order] for order in self.orders], dim=1)
 
-    def _reduced(self, powers: Tensor) -> Tensor:
-        return powers.mean(-1) if self.average else powers.flatten(1)
 
-    def _count(self, view: View) -> int | None:
-        return None if self.modes is None else view.count(self.modes)
+@dataclass(frozen=True)
+class Characteristic(_Pointwise):
+    """cos(t·z) and sin(t·z) for each frequency t, where z is a value standardised by the data.
 
-    def of_beyond(self, view: View, covariances: Tensor) -> Tensor:
-        return view.added_variance(covariances, self._columns(view), self._count(view))
+    Like `Moments`, whose other arguments it takes, it shows the shape of the values' distribution.
+    Being bounded, it is not ruled by a few rare excursions.
+    """
 
-    def of_model(self, view: View, now: Field, later: Field, beyond: Any) -> Tensor:
-        values = view.values(now, self._columns(view), self._count(view))
-        return self._reduced(self._powers(values - view.centre, beyond.to(values)))
+    frequencies: Iterable[float] = (1.0, 2.0)
+    modes: int | None = None
+    average: bool = True
 
-    def of_data(self, view: View, now: Tensor, later: Tensor) -> Tensor:
-        columns, noise = self._columns(view), view.data.noise.square()
-        if self.modes is None:
-            values, noise = now[:, columns], noise[columns]
-        elif view.data.has_gaps:
-            raise ValueError("Data with gaps cannot be smoothed. Use Moments(modes=None).")
-        else:
-            smoothing = view.smoothing(columns, view.count(self.modes))
-            values, noise = now @ smoothing, noise @ smoothing.square()
-        return self._reduced(view.filled(self._powers(values - view.centre, -noise)))
+    def __post_init__(self) -> None:
+        given = _several("frequencies", self.frequencies)
+        frequencies = {checks.positive("Each frequency", t) for t in given}
+        object.__setattr__(self, "frequencies", tuple(sorted(frequencies)))
+
+    def _functions(self, view: View, values: Tensor, variance: Tensor) -> Tensor:
+        waves = []
+        for rate in (frequency / view.spread for frequency in self.frequencies):
+            angle, size = rate * values, torch.exp(-(rate**2) / 2 * variance)
+            waves += [size * angle.cos(), size * angle.sin()]
+        return torch.stack(waves, dim=1)
+
+
+def _several(name: str, given: Any) -> list[Any]:
+    several = list(given) if isinstance(given, Iterable) else [given]
+    if not several:
+        raise ValueError(f"{name} is empty. Give at least one, such as {name}=(1, 2).")
+    return several
 
 
 @dataclass(frozen=True)

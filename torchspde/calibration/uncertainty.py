@@ -8,6 +8,7 @@ from torch import Tensor
 
 #: A direction is unidentified if more than this share of its information is numerical noise.
 _NOISE_SHARE = 0.2
+_PINNED = 0.5  # a standard error, in scales, below which a direction surely counts
 _ROUNDING = 1e-7
 
 
@@ -61,6 +62,21 @@ def student_quantile(level: float, freedom: float) -> float:
     return math.sqrt(freedom) * math.tan(angles[above - 1] + share * angles[1])
 
 
+def _information(jacobians: Tensor) -> tuple[Tensor, Tensor]:
+    """JᵀJ for the mean of independent estimates of J, and the part of it that is their noise."""
+    replicates, mean = len(jacobians), jacobians.mean(0)
+    scatter = (jacobians - mean).flatten(0, 1)
+    return mean.T @ mean, scatter.T @ scatter / max(1, replicates * (replicates - 1))
+
+
+def blur(jacobians: Tensor, scale: Tensor) -> float:
+    """Above 1, the Jacobians' noise might hide a direction that the data pin down."""
+    raw, noise = _information(jacobians)
+    floor = _ROUNDING * raw.diagonal() + (_PINNED * scale) ** -2
+    whiten = torch.linalg.inv(torch.linalg.cholesky(raw + floor.diag()))
+    return float(torch.linalg.eigvalsh(whiten @ noise @ whiten.T)[-1]) / (_NOISE_SHARE / 2)
+
+
 @dataclass(frozen=True)
 class Curvature:
     """The expected Hessian of a loss, on the directions in which it has one.
@@ -82,10 +98,7 @@ class Curvature:
         A direction is flat if it has little more information than the replicates' own scatter
         or rounding would give it, or if its standard error would exceed `widest`.
         """
-        replicates, mean = len(jacobians), jacobians.mean(0)
-        scatter = (jacobians - mean).flatten(0, 1)
-        noise = scatter.T @ scatter / max(1, replicates * (replicates - 1))
-        raw = mean.T @ mean
+        raw, noise = _information(jacobians)
         floor = _ROUNDING * raw.diagonal() + 1e-20 / scale**2
         if widest is not None:
             floor = floor + _NOISE_SHARE / widest**2

@@ -17,12 +17,13 @@ class View:
 
     Attributes:
         like: a tensor of the model's dtype and device.
-        centre: the data's overall mean.
+        centre, spread: the data's overall mean and standard deviation.
     """
 
     def __init__(self, data: Observations, like: Tensor, modes: int = DEFAULT_MODES) -> None:
         self.data, self.like, self._default = data, like, min(modes, data.resolved)
         self.centre = float(data.values.nanmean())
+        self.spread = float((data.values - self.centre).square().nanmean().sqrt()) or 1.0
         self._maps: dict[Hashable, Tensor] = {}
 
     def count(self, modes: int | None) -> int:

@@ -152,8 +152,12 @@ class Calibration(LoaderFreeModule):
     def training_step(self, batch: Any, batch_index: int) -> Tensor:
         step = self._step
         seed = derived_seed(self.seed, _GRADIENT, 0 if self._frozen else step, self.global_rank)
+        optimizer = self.trainer.optimizers[0]
         with self._seeded(seed), self._watching():
-            loss = self._loss(seed, self._frozen)
+            if isinstance(optimizer, Scoring):
+                loss = optimizer.loss(seed)
+            else:
+                loss = self._loss(seed, self._frozen)
         if not loss.isfinite():
             raise DivergenceError(
                 f"The loss is {loss.item()} at step {step}. Lower the learning rate, or start "
