@@ -8,11 +8,16 @@ import numpy as np
 import pytest
 
 from torchspde.cli import main
+from torchspde.cli.options import COMMANDS
 
-FOLDERS = sorted(path.parent for path in Path(__file__).parent.glob("stored/*/*/result.json"))
-# These keys must stay, but their values are timings, wordings or extrapolations that may improve.
-FREE = {"torchspde_version", "seconds", "files", "engine_reason", "warnings"}
+STORED = Path(__file__).parent / "stored"
+FOLDERS = sorted(path.parent for path in STORED.glob("*/*/result.json"))
+# These keys must stay, but their values are timings, paths, wordings, or the outcome of an
+# extrapolation or an optimiser that may improve.
+FREE = {"torchspde_version", "seconds", "files", "engine_reason", "warnings", "data"}
 FREE |= {"bias", "rmse", "rates", "savings"}
+FREE |= {"value", "error", "numerical_error", "lower", "upper", "loss", "misfit", "freedom"}
+FREE |= {"spectra"}
 
 
 def assert_keeps(new, old, where="result", free=False):
@@ -30,7 +35,7 @@ def assert_keeps(new, old, where="result", free=False):
 
 def test_every_command_has_a_stored_run():
     commands = {json.loads((path / "result.json").read_text())["command"] for path in FOLDERS}
-    assert commands == {"estimate", "diagnose", "simulate"}
+    assert commands == set(COMMANDS)
 
 
 @pytest.mark.parametrize("stored", FOLDERS, ids=lambda path: f"{path.parent.name}/{path.name}")
@@ -40,9 +45,21 @@ def test_a_stored_config_still_gives_its_stored_result_and_arrays(stored, tmp_pa
     folder = shutil.copytree(stored, tmp_path / "run")
     flags = ["--config", str(folder / "config.yaml"), "--out", str(folder), "--overwrite"]
     assert main([old["command"], *flags]) == 0
-    assert_keeps(json.loads((folder / "result.json").read_text()), old)
+    result = json.loads((folder / "result.json").read_text())
+    assert_keeps(result, old)
+    for name, fitted in old.get("parameters", {}).items():
+        assert fitted["lower"] < result["parameters"][name]["value"] < fitted["upper"]
     for name in old["files"]:
         if name.endswith(".npy"):
             new, kept = np.load(folder / name), np.load(stored / name)
             assert (new.dtype, new.shape) == (kept.dtype, kept.shape)
             np.testing.assert_allclose(new, kept, rtol=1e-6, atol=1e-9)
+
+
+def test_a_stored_fitted_model_can_be_simulated(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchspde.cli.output.Output.draw", lambda *_: None)
+    flags = ["--config", str(STORED / "1/calibrate/fitted.yaml"), "--out", str(tmp_path)]
+    assert main(["simulate", *flags, "--points", "4", "--steps", "2", "--engine", "torch"]) == 0
+    fit = json.loads((STORED / "1/calibrate/result.json").read_text())["parameters"]
+    equation = json.loads((tmp_path / "result.json").read_text())["config"]["equation"]
+    assert equation["decay"]["damping"] == fit["decay.damping"]["value"]

@@ -221,7 +221,7 @@ def _draw_partial_sums(ax: Axes, estimate: "Estimate") -> None:
     bars = 2 * np.sqrt(np.cumsum(_array([term.error for term in terms]) ** 2))
     ax.errorbar(range(len(terms)), sums, bars, linestyle="-", linewidth=1, **_bars(len(terms)))
     ax.axhline(np.nan_to_num(sums[-1]), label=f"{sums[-1]:.6g}", **_GUIDE)
-    ax.set(xlabel="levels added, up to", ylabel=_BANDED, xlim=(-0.4, len(terms) - 0.6))
+    ax.set(xlabel="last level in the sum", ylabel=_BANDED, xlim=(-0.4, len(terms) - 0.6))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.legend(**_LEGEND)

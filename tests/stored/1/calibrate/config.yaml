@@ -1,0 +1,26 @@
+# Repeat this run with: torchspde calibrate --config config.yaml
+format_version: 1
+equation:
+  decay:
+    name: Diffusion
+    diffusivity: 0.01
+    damping: 1
+    velocity: 0.3
+    learn: [damping]
+  noise: a/(1 + (0.1*k)^2)
+  length: 1.0
+  final_time: 1.0
+  parameters:
+    a: 0.5
+  learn: [a]
+data: record.csv
+observations:
+  stationary: true
+objective: Likelihood
+scheme: ExponentialEuler
+seed: 1
+dtype: float64
+engine: auto
+trainer:
+  accelerator: cpu
+  logger: false

@@ -1,0 +1,16 @@
+format_version: 1
+equation:
+  decay:
+    name: Diffusion
+    diffusivity: 0.01
+    damping: 1.7576564113874138
+    velocity: 0.3
+    learn: [damping]
+  noise: a/(1 + (0.1*k)^2)
+  length: 1.0
+  final_time: 1.0
+  parameters:
+    a: 0.18690307306177043
+  learn: [a]
+scheme: ExponentialEuler
+dtype: float64
