@@ -13,6 +13,10 @@ import torchspde as ts
 from experiments import closed_forms, error_bars, hierarchy
 from experiments.error_bars import SCHEMES, linear_with, squared_norm
 from torchspde.multilevel import progress, sampling
+from torchspde.multilevel.ladders import Choice, Comparison
+from torchspde.multilevel.moments import Moments
+from torchspde.multilevel.plans import Index
+from torchspde.multilevel.statistics import Summary
 
 LINEAR = ts.ExponentialEuler(ts.equations.linear())
 TRIGONOMETRIC = ts.ExponentialEuler(ts.equations.trigonometric())
@@ -342,3 +346,16 @@ def test_a_batch_that_would_far_outlast_max_seconds_is_not_begun(monkeypatch):
     estimate = unconverged("max_seconds", mlmc, samples=[64] * 4, max_seconds=8)
     assert estimate.seconds <= 8
     assert len(estimate.levels) == 3
+
+
+def test_a_later_start_that_has_not_met_a_rare_event_is_not_taken_for_cheap():
+    first, later, last = ladder = ts.Hierarchy().first(3)
+    hits = {Index(first): 5, Index(later, first): 5, Index(last, later): 1, Index(later): 0}
+
+    def start(hits):
+        rows = {index: (torch.arange(1024) < count)[:, None] for index, count in hits.items()}
+        seen = {index: Summary.of(index, Moments.of(row)) for index, row in rows.items()}
+        return Comparison(seen, 1e-8, 0).improve(Choice(ladder, 0, 3), [ladder])[0].start
+
+    assert start(hits) == 0
+    assert start(hits | {Index(later): 5}) == 1

@@ -14,6 +14,7 @@ _TRIAL_SAMPLES = (1024, 256, 64)
 _TRIAL_SHARE = 0.02  # of the remaining cost, that one trial may take
 _PROMISING = 1.1  # a choice that looks dearer than this is tried no further
 _WORTH_A_CHANGE = 0.95
+_TIE = 1.02  # goes to the faster ladder, which gains on the other with every further level
 
 
 def rungs(hierarchy: Hierarchy) -> list[Resolution]:
@@ -78,13 +79,15 @@ class Comparison:
     def improve(
         self, choice: Choice, ladders: Sequence[Sequence[Resolution]]
     ) -> tuple[Choice, dict[Index, int]]:
-        """A cheaper choice, or else the same one and any samples that a rival should get first."""
+        """A cheaper choice, or else the same one and any samples that a rival should get first.
+
+        Ladders come in order of growth, and are left only for faster ones.
+        """
         needs = choice.needs(self.seen, self.extra)
         cost = self.cost(needs)
         allowance = min(_TRIAL_SHARE * cost, spent(self.seen) / 4)
-        rivals = [replace(choice, ladder=other) for other in ladders if other is not choice.ladder]
-        rivals = [*self._later_starts(choice), *rivals]
-        for rival in rivals:
+        faster = ladders[[other is choice.ladder for other in ladders].index(True) + 1 :]
+        for rival in [*self._later_starts(choice), *(replace(choice, ladder=x) for x in faster)]:
             rival = replace(rival, stop=max(rival.stop, rival.start + 2))
             if rival.stop > len(rival.ladder):
                 continue
@@ -92,9 +95,15 @@ class Comparison:
             trial = self._trial(rival, choice, allowance) if ratio < _PROMISING else {}
             if trial:
                 return choice, trial
-            if ratio < _WORTH_A_CHANGE:
+            worth = _WORTH_A_CHANGE if rival.ladder is choice.ladder else _TIE
+            if cost > 0 and ratio < worth and self._judged(rival):
                 return rival, {}
         return choice, {}
+
+    def _judged(self, rival: Choice) -> bool:
+        """Whether a rival has been tried. One that has not met a rare event only looks cheap."""
+        tried = all(index in self.seen for index in rival.terms)
+        return tried and self.seen[rival.terms[0]].variance > 0
 
     def _later_starts(self, choice: Choice) -> Iterator[Choice]:
         """The later starts that might be cheaper.

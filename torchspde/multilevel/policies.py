@@ -158,7 +158,7 @@ class Adaptive:
         self._start_from(Resolution(points, 2 * steps))
 
     def ask(self, seen: Callable[[], Seen]) -> Targets:
-        known, ladders = seen(), self._ladders
+        known = seen()
         while True:
             terms = self._choice.terms
             if unpiloted := {index: self._pilot(index) for index in terms if index not in known}:
@@ -167,7 +167,7 @@ class Adaptive:
             state = self._assess(self.levels, known)
             aim, needs = self._aim(state), allocation.needs(state.terms)
             if self._automatic and len(terms) > 1:
-                choice, trial = self._revised(state, aim, known, ladders)
+                choice, trial = self._revised(state, aim, known)
                 probe = self._time_probe(state) if choice.start > self._choice.start else None
                 if probe is not None and probe not in known:
                     return {probe: self._pilot(probe)}
@@ -176,11 +176,8 @@ class Adaptive:
                 if probe and known[probe].mean_square < _NEGLIGIBLE * state.terms[1].mean_square:
                     points, steps = self.levels[0]
                     self._start_from(Resolution(2 * points, steps))
-                    ladders = self._ladders
                     continue
                 if choice is not self._choice:
-                    # Ladders disagree on how many levels are to come, so two could swap for ever.
-                    ladders = ladders if choice.ladder is self._choice.ladder else []
                     self._choice = choice
                     continue
             stage = max(aim, math.sqrt(allocation.spread(needs) / (1 - BIAS_SHARE) / _STAGE))
@@ -193,9 +190,7 @@ class Adaptive:
                 t.index: min(n, MAX_SAMPLES) for t, n in wanted if t.samples < min(n, MAX_SAMPLES)
             }
 
-    def _revised(
-        self, state: Assessment, aim: float, seen: Seen, ladders: Sequence[Sequence[Resolution]]
-    ) -> tuple[Choice, Targets]:
+    def _revised(self, state: Assessment, aim: float, seen: Seen) -> tuple[Choice, Targets]:
         """Better levels, or the present ones and the samples that a rival needs to be judged."""
         choice = self._choice
         if not self.spectrum.random:
@@ -206,7 +201,7 @@ class Adaptive:
             return choice, {}
         variance = (1 - BIAS_SHARE) * aim**2
         comparison = Comparison(seen, variance, self._extra(state, aim))
-        return comparison.improve(choice, ladders)
+        return comparison.improve(choice, self._ladders)
 
     def _time_probe(self, state: Assessment) -> Index | None:
         """The first level's difference in time alone, if a pilot of it can be trusted.

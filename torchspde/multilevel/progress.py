@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import warnings
 from typing import Any
 
 from torchspde.multilevel.estimate import Estimate
@@ -48,9 +49,12 @@ def _watched() -> bool:
 
 
 def _bar() -> Any:
-    from tqdm.auto import tqdm
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a notebook without widgets gets a bar of text
+        from tqdm.auto import tqdm
 
-    return tqdm(total=1.0, desc="pilot", bar_format="{percentage:3.0f}%|{bar}| {elapsed}, {desc}")
+    layout = "{percentage:3.0f}%|{bar}| {elapsed}, {desc}"
+    return tqdm(total=1.0, desc="pilot", bar_format=layout, leave=False)
 
 
 def _show(bar: Any, run: Run, predicted: float | None) -> None:

@@ -40,7 +40,7 @@ def _html(table: Table) -> str:
         for tag, row in zip(tags, table, strict=True)
     )
     body = "".join(f"<tr>{row}</tr>" for row in rows)
-    return f'<table style="margin: 0.5em 0; text-align: right">{body}</table>'
+    return f'<table style="margin: 0.5em 0; text-align: right; white-space: nowrap">{body}</table>'
 
 
 def number(value: float, style: str = ".2e") -> str:
