@@ -68,7 +68,7 @@ def _slope(ax, points, order, shift):
     """A guide of the claimed order, beside the finer end of a study."""
     if points:
         x = np.array(list(points))[len(points) // 3 :]
-        y = shift * points[x[-1]].value * (x / x[-1]) ** -order
+        y = shift * np.median([points[at].value * at**order for at in x]) * x ** -float(order)
         ax.plot(x, y, **GUIDE)
         middle = np.sqrt(x[0] * x[-1]), np.sqrt(y[0] * y[-1])
         place = {"ha": "left", "va": "bottom"} if shift > 1 else {"ha": "right", "va": "top"}
@@ -81,19 +81,19 @@ def strong_time(found):
         _logarithmic(ax, "steps J", "distance of 2J from J steps")
         for case in own:
             _measurements(ax, found.in_time(case), case)
-        _slope(ax, found.in_time(own[0]), 1, 0.55)
+        _slope(ax, found.in_time(own[0]), 1, 0.5)
         _slope(ax, found.in_time(own[-1]), own[-1].regularity, 1.6)
     _legend(figure, expected_rate=GUIDE)
     return figure
 
 
 def strong_space(found):
-    figure, axes = _grid(2, 3)
+    figure, axes = _grid(2, 3, sharey=True)
     for ax, own in _panels(axes):
         _logarithmic(ax, "points N", "distance of N from N/2 points")
         for case in own:
             _measurements(ax, found.in_space(case), case)
-        _slope(ax, found.in_space(own[0]), 2 * own[0].regularity, 1.3)
+        _slope(ax, found.in_space(own[0]), 2 * own[0].regularity, 1.7)
     _legend(figure, expected_rate=GUIDE)
     return figure
 
@@ -101,8 +101,8 @@ def strong_space(found):
 def paths(found):
     points, all_steps = found.size.paths
     figure = Figure(figsize=(9.6, 2.5 * len(all_steps) + 0.6), layout="constrained")
-    lines = {"fine": {"color": "#0072b2", "linewidth": 1.4}}
-    lines["coarse"] = {"color": "#d55e00", "linewidth": 0.7}
+    lines = {"fine": {"color": "#7dbfe8", "linewidth": 2.4}}
+    lines["coarse"] = {"color": "#a02000", "linewidth": 0.8}
     for part, b in zip(figure.subfigures(len(COLOURED)), COLOURED, strict=True):
         axes = part.subplots(len(all_steps), len(SCHEMES), sharex=True, sharey="row")
         for row, steps in zip(axes, all_steps, strict=True):
@@ -210,5 +210,5 @@ def draw(found, folder):
     for figure in FIGURES:
         drawn = io.BytesIO()
         figure(found).savefig(drawn, format="png", dpi=100)
-        image = Image.open(drawn).convert("RGB").quantize(64, Image.Quantize.MAXCOVERAGE)
+        image = Image.open(drawn).convert("RGB").quantize(192, Image.Quantize.MAXCOVERAGE)
         image.save(folder / f"{figure.__name__}.png", optimize=True)

@@ -66,7 +66,7 @@ def _space_rate(found, case):
 
 
 def _coupling(which, found, case):
-    steps = found.size.paths[1][0]
+    steps = found.size.paths[1][-1]
     return found.coupling(case, steps)[which] / found.coupling(_best(case), steps)[which]
 
 
@@ -111,7 +111,7 @@ def _each(best, others):
 
 
 def claims(found):
-    steps, last = found.size.paths[1][0], power(-found.size.digits[-1])
+    steps, last = found.size.paths[1][-1], power(-found.size.digits[-1])
     dearer = _each(None, "≫ 1; about 1")
     listed = [
         ("strong rate in time", _time_rate, _each("1", "0.5; 0.75")),
