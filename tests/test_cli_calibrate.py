@@ -1,4 +1,5 @@
 import json
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -71,7 +72,7 @@ def test_snapshots_are_fitted_by_the_statistics_that_are_named():
     scheme = ts.ExponentialEuler(ts.equations.linear(amplitude=0.5, gain=0))
     np.save("snapshots.npy", ts.simulate(scheme, 8, 4, 400, seed=0, engine="torch").values())
     flags = "--equation linear --equation.gain 0 --equation.learn amplitude --engine torch --seed 0"
-    statistics = ["--moments.statistics", "[{name: Spectrum, modes: 3}, mean(u^2)]"]
+    statistics = ["--moments.statistics", "[{name: Spectrum, modes: 3}, mean(u^2), characteristic]"]
     command = ["calibrate", "--data", "snapshots.npy", *flags.split(), *statistics, "--out", "a"]
     assert main(command) == 0
     result = ts.CalibrationResult.load("a/calibration.json")
@@ -80,6 +81,13 @@ def test_snapshots_are_fitted_by_the_statistics_that_are_named():
     assert (
         f"amplitude: {result.values['noise.amplitude'].item()}" in Path("a/fitted.yaml").read_text()
     )
+
+
+def test_every_ready_made_statistic_and_argument_can_be_named():
+    kinds = [k for k in vars(ts.statistics).values() if isinstance(k, type) and is_dataclass(k)]
+    kinds = [k for k in kinds if issubclass(k, ts.statistics.Statistic) and k.__name__ != "Custom"]
+    assert {kind.__name__ for kind in kinds} == set(calibrate._STATISTICS)
+    assert {f.name for kind in kinds for f in fields(kind)} == set(calibrate._STATISTIC_ARGUMENTS)
 
 
 @pytest.mark.parametrize(

@@ -48,6 +48,13 @@ def test_few_times_are_curves_and_many_are_a_picture_of_the_first_path():
     np.testing.assert_allclose(picture[:, :-1:64], paths[0].values().detach(), atol=1e-6)
 
 
+def test_a_very_long_history_is_thinned_but_keeps_its_ends():
+    times = torch.arange(5000.0)
+    field = ts.Field.from_values(times[:, None].expand(-1, 4), ts.Periodic(), times)
+    picture = field.plot(blank()).collections[0].get_array()
+    assert len(picture) == 1024 and picture[[0, -1], 0].tolist() == pytest.approx([0, 4999])
+
+
 def test_the_band_of_a_mean_field_is_two_standard_errors_wide():
     estimate = estimate_of()
     ax = plots.estimate(estimate, blank())

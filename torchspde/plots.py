@@ -24,6 +24,7 @@ Array = NDArray[np.float64]
 
 _MOST_CURVES = 8
 _CURVE_POINTS = 512
+_MOST_CELLS = 1024  # along each axis of a space-time picture
 _LARGEST = 1e150  # matplotlib's own arithmetic overflows on the way to the largest float
 _BANDED = "mean ± 2 standard errors"
 _LEGEND: dict[str, Any] = {"fontsize": "small", "edgecolor": "none"}
@@ -186,6 +187,11 @@ def _around(values: Array) -> Array:
 def _draw_field(ax: Axes, field: Field, name: str, band: Array | None = None) -> None:
     """Draw a single function, or those along one axis of samples or of times."""
     points, length = max(field.points, _CURVE_POINTS), field.domain.length
+    if field.times is not None and len(field.times) > _MOST_CURVES:
+        # A picture has no more pixels than this, and every cell of it costs time and memory.
+        count = min(len(field.times), _MOST_CELLS)
+        field = field[np.linspace(0, len(field.times) - 1, count).round().astype(int).tolist()]
+        points = min(points, _MOST_CELLS)
     x = np.linspace(0, length, points + 1)
     rows = _around(_array(field.values(points))).reshape(-1, points + 1)
     times = None if field.times is None else _array(field.times)
@@ -231,7 +237,7 @@ def _draw_series(ax: Axes, times: Array, values: Array, band: Array) -> None:
     """Each entry of a tensor against time, which is its first axis."""
     curves, bars = (part.reshape(len(times), -1).T for part in (values, band))
     for number, (curve, bar) in enumerate(zip(curves[:_MOST_CURVES], bars, strict=False)):
-        style = {"label": f"entry {number}", "linestyle": "-", "linewidth": 1}
+        style: dict[str, Any] = {"label": f"entry {number}", "linestyle": "-", "linewidth": 1}
         ax.errorbar(times, curve, bar, **style, **_bars(len(times)))
     ax.set(xlabel="t", ylabel=_BANDED)
     if len(curves) > 1:

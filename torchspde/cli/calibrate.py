@@ -24,11 +24,12 @@ from torchspde.cli.spelling import suggestion
 from torchspde.model.ingredient import learnt_values
 from torchspde.multilevel.plans import Hierarchy
 
-_STATISTICS = ("Mean", "Spectrum", "CrossSpectrum", "Moments")
+_STATISTICS = ("Mean", "Spectrum", "CrossSpectrum", "Moments", "Characteristic")
 _STATISTIC_ARGUMENTS = {
     "modes": values.whole(),
     "lag": values.whole(),
     "orders": values.list_of(values.whole()),
+    "frequencies": values.list_of(values.positive),
     "average": values.truth,
 }
 _SECTIONS = {"Likelihood": "likelihood", "MomentLoss": "moments"}

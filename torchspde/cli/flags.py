@@ -61,7 +61,7 @@ def _parser(command: Command) -> ArgumentParser:
         prog=f"torchspde {command.name}",
         usage="%(prog)s [--config FILE] [flags]",
         description=f"{command.summary}\n\nexamples:\n{examples}",
-        formatter_class=_Formatter,  # type: ignore[arg-type]
+        formatter_class=_Formatter,
     )
     parser.add_argument(
         "--config", metavar="FILE", help="a YAML file with any of these settings; flags override it"

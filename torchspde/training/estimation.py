@@ -114,10 +114,12 @@ class Estimation(LoaderFreeModule):
     def _report(self) -> None:
         """Show the state of the run to the progress bar, to callbacks and to `validate`."""
         assert self.run is not None and self.estimate is not None
-        errors = {name: getattr(self.estimate, name) for name in ("sampling_error", "bias")}
+        errors = {name: getattr(self.estimate, name) for name in ("rmse", "sampling_error", "bias")}
         logged = None if self.trainer.validating else False  # `validate` returns what is logged
         self.log_dict(errors, logger=logged, batch_size=1)
-        shown = {"rmse": self.estimate.rmse}
+        shown = {}
+        if self.estimate.tolerance:  # a bar has three decimals, too few for the error itself
+            shown["rmse_over_tolerance"] = self.estimate.rmse / self.estimate.tolerance
         if self.run.predicted_seconds is not None and not self.run.done:
             shown["predicted_seconds"] = float(self.run.predicted_seconds)
         self.log_dict(shown, prog_bar=True, logger=logged, batch_size=1)
