@@ -87,7 +87,7 @@ def totals(estimate: Estimate) -> dict[str, float]:
 def curves(estimate: Estimate) -> dict[str, dict[str, float]]:
     """The numbers that share charts, by run and then by tag.
 
-    They are logarithms, since a chart's axis starts out linear and cuts off the largest curve.
+    They are logarithms, since a chart's axis starts out linear and the values span many decades.
     """
     found = {
         f"error_{name.removesuffix('_error')}": {"error/log10": _log10(value)}
