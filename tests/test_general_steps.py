@@ -1,4 +1,4 @@
-"""Walls, several axes, systems, drifts and multipliers: steps against dense sums, and their laws."""
+"""Walls, several axes, systems, drifts and multipliers: steps against dense sums, and laws."""
 
 import math
 

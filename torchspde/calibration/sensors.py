@@ -28,7 +28,7 @@ class Sensors:
     @classmethod
     def at(cls, domain: Periodic, x: Tensor) -> "Sensors":
         """Sensors at increasing positions, moved onto a grid if they are one but for rounding."""
-        grid = domain.grid(len(x), x)
+        (grid,) = domain.grid(len(x), x)
         grid = grid + (x - grid).mean()
         regular = bool((x - grid).abs().max() <= _ON_GRID * domain.length / len(x))
         return cls(domain, grid if regular else x, regular)
@@ -80,5 +80,5 @@ class Sensors:
         return self.domain.synthesise(modes * self._shift(modes.shape[-1], modes), len(self))
 
     def _shift(self, count: int, like: Tensor) -> Tensor:
-        k = self.domain.wavenumbers(count, self.x)
+        (k,) = self.domain.wavenumbers(count, self.x)
         return torch.exp(1j * k * self.x[0]).to(like.device, like.dtype.to_complex())

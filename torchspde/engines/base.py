@@ -106,7 +106,7 @@ class Engine(Protocol):
 
     @property
     def learns(self) -> bool:
-        """Whether a nonlinear term uses a learnable tensor. Known once `appetite` has been asked."""
+        """Whether a nonlinear term uses a learnable tensor. Ask `appetite` first."""
 
     def appetite(self, resolutions: Sequence[Resolution], learn_decay: bool) -> Appetite:
         """What suits the engine at these resolutions."""

@@ -157,10 +157,9 @@ class Axis:
             return coefficients * along((1j * k).to(coefficients.dtype), dim), self
         if self.lifted:
             k[0] = (self.walls[1] - self.walls[0]) / (self.line_norm * self.length**0.5)
-        factor, series = (k, "cosine") if self.series == "sine" else (-k, "sine")
-        return coefficients * along(factor.to(coefficients.dtype), dim), replace(
-            self, series=series
-        )  # type: ignore[arg-type]
+        sine = self.series == "sine"
+        factor = along((k if sine else -k).to(coefficients.dtype), dim)
+        return coefficients * factor, replace(self, series="cosine" if sine else "sine")
 
     def squares(self, weights: Tensor, dim: int, points: int) -> Tensor:
         """Σ weights·|e(x)|² over the modes, on a grid; with one entry where it is constant."""

@@ -123,7 +123,7 @@ class Domain:
 
     def entries(self, points: Points) -> tuple[int, ...]:
         """The shape of a grid's coefficients."""
-        return tuple(map(Axis.entries, self.axes, sizes(points)))
+        return (*map(Axis.entries, self.axes, sizes(points)),)
 
     def points(self, coefficients: Tensor) -> Points:
         """The size of the grid that the coefficients belong to."""

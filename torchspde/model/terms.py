@@ -121,7 +121,7 @@ def _projected(result: Any, like: Field, points: Points) -> Tensor:
     """A drift's result, which may be a number, grid values or a field, as coefficients."""
     domain, grid = like.domain, sizes(like.points)
     if isinstance(result, numbers.Real) or (isinstance(result, Tensor) and result.ndim == 0):
-        coefficients = result * domain.constant(points, like.device)
+        coefficients = domain.constant(points, like.device).mul(result)  # type: ignore[arg-type]
     elif isinstance(result, Tensor) and not result.is_complex():
         if not _broadcasts(result.shape, (*like.shape, *grid)) or result.ndim < domain.ndim:
             raise ValueError(

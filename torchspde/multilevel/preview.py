@@ -10,7 +10,7 @@ from torchspde.engines.observers import Observation, Snapshots
 from torchspde.model.field import Field, safe_sqrt
 from torchspde.model.spde import Modes
 from torchspde.multilevel.sampling import Space, padded
-from torchspde.multilevel.spectrum import Spectrum, kept_noise
+from torchspde.multilevel.spectrum import Spectrum, kept_noise, resolved
 from torchspde.noise.generate import normals
 from torchspde.noise.streams import Purpose, Stream
 from torchspde.schemes.base import phi1
@@ -36,7 +36,7 @@ class Preview:
         self._shape: torch.Size | None = None
         stream, count = Stream(seed, Purpose.ESTIMATION), _GROUPS * _PAIRS
         spde = self.spde
-        drawn = normals(stream, range(count), range(1), self.points, spde.dtype, spde.device)
+        drawn = normals(spde, stream, range(count), range(1), self.points)
         self._normals = drawn[0, :, None, :-1].split(_PAIRS)
         with torch.set_grad_enabled(view is not None):
             self._modes = spde.modes(self.points)
@@ -63,7 +63,7 @@ class Preview:
         if (points, steps) not in self._known:
             try:
                 with torch.set_grad_enabled(self._view is not None):
-                    mean, deviation = self._law(self._modes.first(points // 2), steps)
+                    mean, deviation = self._law(resolved(self._modes.on(points)), steps)
                     noises = (deviation * z[..., : points // 2] for z in self._normals)
                     rows = torch.stack([self._mean(mean + torch.cat([x, -x])) for x in noises])
                 self._known[points, steps] = rows if rows.isfinite().all() else None

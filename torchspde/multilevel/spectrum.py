@@ -27,13 +27,19 @@ def assumed_order(scheme: Scheme, observer: Observer) -> float:
     return min(scheme.weak_order, 0.5) if isinstance(observer, RunningMax) else scheme.weak_order
 
 
+def resolved(modes: Modes) -> Modes:
+    """On a circle: the modes without the last entry, which is none."""
+    spread = None if modes.spread is None else modes.spread[:-1]
+    return Modes(modes.domain, modes.decay[:-1], modes.noise[:-1], modes.initial[:-1], spread, None)
+
+
 class Spectrum:
     """How the energy of the linear equation is spread over the modes, averaged over time."""
 
     @torch.no_grad()
     def __init__(self, scheme: Scheme, observer: Observer) -> None:
         self.scheme, self.observer, self.spde = scheme, observer, scheme.spde
-        self.modes = modes = self._widest_modes()
+        self.modes = modes = resolved(self._widest_modes())
         self.points = 2 * len(modes.decay)
         self._weights = self.spde.domain.multiplicity(len(modes.decay), modes.noise)
         self._fading = 2 * self.spde.final_time * modes.decay.real.clamp(min=0)

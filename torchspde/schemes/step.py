@@ -49,7 +49,7 @@ def corrected(noise: Any, slope: Any, variance: Any, root_dt: Any) -> Any:
 
 def noise_variance(rows: Rows, spde: SPDE) -> Tensor:
     """The variance of a step's ΔW/√h on the padded grid, in a shape that broadcasts."""
-    q = sum(row.real**2 for row in rows.noise)
+    q = torch.stack([row.real for row in rows.noise]).square().sum(0)
     return spde.domain.variance(q, spde.padded(spde.domain.points(rows.linear)))
 
 
