@@ -126,6 +126,6 @@ def _aliasing_matters(spde: SPDE, comparison: Comparison, points: int) -> bool:
     if data.modes is not None or sensors < 2 * count:
         return False
     table = spde.modes(2 * sensors)
-    variances = (table.noise / table.decay.real.clamp(min=1 / spde.final_time))[:-1]
+    variances = table.noise / table.decay.real.clamp(min=1 / spde.final_time)
     shares = 3 * variances.flip(0)[: count - 1] / variances[1:count]
     return float(shares.nan_to_num(0).norm()) * comparison.rows[..., 0].numel() ** 0.5 > 0.1
