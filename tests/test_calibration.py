@@ -79,11 +79,11 @@ def test_a_model_and_data_alone_give_a_converged_fit_and_a_log_without_any_warni
     assert [e.step for e in amplitudes] == list(range(steps + 1))
     assert amplitudes[0].value == pytest.approx(1.5)
     assert amplitudes[-1].value == pytest.approx(result.values["noise.amplitude"].item())
-    norms = events.Scalars("gradient_norm/noise.amplitude")
+    norms = events.Scalars("steps/gradient_norm/noise.amplitude")
     assert len(norms) == steps and norms[0].value > 20 * norms[-1].value
     assert events.Images("pictures/spectrum")[-1].step == steps
     level = EventAccumulator(f"{plain.log_dir}/level_00").Reload()
-    samples = level.Scalars("estimate/levels/samples_log10")[-1].value
+    samples = level.Scalars("sampling/levels/samples_log10")[-1].value
     assert 10**samples == pytest.approx(calibration.objective.plan.samples[0], rel=1e-4)
 
 
@@ -103,7 +103,7 @@ def test_a_module_of_ones_own_trains_and_logs_its_levels():
     assert result.converged and "interval" not in str(result)
     assert result.values["forcing"].item() == pytest.approx(Control.BEST, rel=0.02)
     level = EventAccumulator(f"{logger.log_dir}/level_01").Reload()
-    logged = [10**event.value for event in level.Scalars("estimate/levels/samples_log10")]
+    logged = [10**event.value for event in level.Scalars("sampling/levels/samples_log10")]
     assert logged == pytest.approx([16] * 160)
 
 
@@ -137,7 +137,7 @@ def test_another_logger_gets_each_estimate_of_a_step():
     trainer(1, logger=logger).fit(ts.Calibration(Two()))
     with open(f"{logger.log_dir}/metrics.csv") as file:
         row = next(csv.DictReader(file))
-    assert (float(row["estimate/totals/levels"]), float(row["estimate_1/totals/levels"])) == (1, 2)
+    assert (float(row["sampling/totals/levels"]), float(row["sampling_1/totals/levels"])) == (1, 2)
 
 
 @unfinished

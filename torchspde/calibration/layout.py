@@ -14,6 +14,7 @@ from torchspde.model.spde import SPDE
 from torchspde.schemes.base import Scheme
 
 _WINDOWS = 8  # of a stationary path, so that one spin-up serves several
+_LEAST_STEPS = 8  # with a reaction, since one that is weak now may grow in the fit
 _MOST_STEPS = 2**14  # of the coarsest level
 _MOST_SPIN_UP = 2**11  # likewise
 _LEVELS = 10
@@ -65,6 +66,8 @@ def lay_out(
     else:
         times = comparison.times or [spde.final_time]
         steps = _least_steps(times)
+    if spde.reaction is not None:
+        longest = min(longest, times[-1] / _LEAST_STEPS)
     steps *= max(1, min(math.ceil(times[-1] / steps / longest), _MOST_STEPS // steps))
     return Layout(times, starts, _levels(scheme, comparison, points, steps))
 
@@ -126,6 +129,6 @@ def _aliasing_matters(spde: SPDE, comparison: Comparison, points: int) -> bool:
     if data.modes is not None or sensors < 2 * count:
         return False
     table = spde.modes(2 * sensors)
-    variances = table.noise / table.decay.real.clamp(min=1 / spde.final_time)
+    variances = (table.noise / table.decay.real.clamp(min=1 / spde.final_time))[:-1]
     shares = 3 * variances.flip(0)[: count - 1] / variances[1:count]
     return float(shares.nan_to_num(0).norm()) * comparison.rows[..., 0].numel() ** 0.5 > 0.1

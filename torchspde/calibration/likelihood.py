@@ -170,7 +170,7 @@ class Likelihood(Objective):
         return flow
 
     @torch.no_grad()
-    def linearise(self, seed: int, replicates: int) -> Linearisation:
+    def linearise(self, seed: int, replicates: int, rough: bool = False) -> Linearisation:
         centre = self._filter()
         weight, size = self._weights(centre).sqrt(), centre.innovation_variance.sqrt()
 
@@ -214,7 +214,7 @@ class Likelihood(Objective):
         )
         if observed[..., 0].numel() > 1:
             error = error.maximum(covariance_of_mean(observed, diagonal=True)[0].sqrt())
-        k = data.domain.wavenumbers(count, fitted)
+        (k,) = data.domain.wavenumbers(count, fitted)
         return Spectra(k, observed.mean((0, 1)), error, fitted, "one-step forecast error")
 
     @torch.no_grad()

@@ -50,6 +50,7 @@ _MOST_BIAS = 0.5
 
 _LEAST_WORTH = 25  # independent rows of data, for intervals to be trusted
 _LEAST_SAMPLES = 256  # on the coarsest level
+_SLOPE_BIAS = 0.05  # relative; it goes into the widths of the intervals
 _MOST_EFFORT = 64  # times the usual samples, for slopes that are noisy
 _MOST_WORK = 2e10  # point-steps, to choose the levels
 
@@ -64,8 +65,8 @@ class _Setup:
     errors: list[float] | None = None
     bias: float = 0.0
 
-    def plan(self, factor: float = 1.0) -> Plan:
-        samples = [max(2, math.ceil(count * factor)) for count in self.samples]
+    def plan(self, factor: float = 1.0, depth: int | None = None) -> Plan:
+        samples = [max(2, math.ceil(count * factor)) for count in self.samples[:depth]]
         return Plan(self.layout.levels[: len(samples)], samples)
 
 
@@ -157,7 +158,7 @@ class MomentLoss(Objective):
     def refresh(self, seed: int | None = None, rough: bool = False) -> None:
         """Choose the plan anew. The first call of the loss does; do it again near the minimum.
 
-        The levels are those at which discretisation moves each parameter by at most a quarter
+        The levels are those at which discretisation moves each parameter by about a quarter
         of its standard error. A `rough` plan has two levels, and needs no pilot.
         """
         seed = resolve_seed(seed)
@@ -181,12 +182,9 @@ class MomentLoss(Objective):
             pilot = mlmc(samples=rough.samples[:1], seed=derived_seed(seed, 1), progress=False)
             # Far from the minimum the model may scatter far more than the data do.
             excess = max(1.0, pilot.sampling_error / (3 * count) ** 0.5)
-            tolerance = _TOLERANCE * excess * max(1.0, count / 16) ** 0.5
             found, bias = pilot, 0.0
             if len(rough.layout.levels) > 1:
-                seed = derived_seed(seed, 2)
-                found = mlmc(tolerance, seed=seed, max_work=_MOST_WORK, progress=False)
-                bias = found.bias if math.isfinite(found.bias) else math.inf
+                found, bias = _levelled(mlmc, _TOLERANCE * excess, count, derived_seed(seed, 2))
         factor = (found.sampling_error / (_STEP_NOISE * excess)) ** 2 / count
         samples = [max(4, math.ceil(level.samples * factor)) for level in found.levels]
         samples[0] = max(samples[0], _LEAST_SAMPLES)
@@ -226,29 +224,31 @@ class MomentLoss(Objective):
         scaled = (rows[:, weights.kept] - weights.target.to(device)) / weights.error.to(device)
         return scaled if mixing is None else scaled @ mixing.to(device)
 
-    def _estimate(self, mlmc: MLMC, seed: int, factor: float) -> Estimate:
+    def _estimate(self, mlmc: MLMC, seed: int, factor: float, depth: int | None = None) -> Estimate:
         assert self._setup is not None
         with _quiet():
-            return mlmc(plan=self._setup.plan(factor), seed=seed, progress=False)
+            return mlmc(plan=self._setup.plan(factor, depth), seed=seed, progress=False)
 
-    def _distances(self, seed: int, factor: float) -> Tensor:
+    def _distances(self, seed: int, factor: float, depth: int | None = None) -> Tensor:
         mlmc = self._mlmc(self._comparison, lambda rows: self._scaled(rows.mean(1)))
-        mean = self._estimate(mlmc, seed, factor).mean
+        mean = self._estimate(mlmc, seed, factor, depth).mean
         assert isinstance(mean, Tensor)
         return mean
 
-    def _residual(self, seed: int, factor: float = 1.0) -> Tensor:
-        distances = self._distances(seed, factor)
+    def _residual(self, seed: int, factor: float = 1.0, depth: int | None = None) -> Tensor:
+        distances = self._distances(seed, factor, depth)
         return distances @ self._weights.mixing.to(distances.device)
 
-    def linearise(self, seed: int, replicates: int) -> Linearisation:
-        assert self._setup is not None
-        factor = min(1.0, 2 * _LEAST_SAMPLES / self._setup.samples[0])
-        factor = factor if self._setup.chosen_at is None else max(factor, 0.25)
-        parameters, most = Parameters(self), _MOST_EFFORT * factor
+    def linearise(self, seed: int, replicates: int, rough: bool = False) -> Linearisation:
+        setup, parameters = self._setup, Parameters(self)
+        assert setup is not None
+        factor, depth = min(1.0, 2 * _LEAST_SAMPLES / setup.samples[0]), 2
+        if setup.chosen_at is not None and not rough:
+            factor, depth = max(factor, 1 / 8), max(3, len(setup.samples) - self._spare_levels())
+        most = factor * _MOST_EFFORT / (8 if rough else 1)
 
         def jacobian(seed: int) -> Tensor:
-            return parameters.jacobian(lambda: self._residual(seed, factor), 0.05)
+            return parameters.jacobian(lambda: self._residual(seed, factor, depth), 0.05)
 
         # A direction must not pass for unidentified only because its slopes are noisy.
         while True:
@@ -258,6 +258,18 @@ class MomentLoss(Objective):
                 break
             factor = min(most, factor * max(4, 2 * excess))
         return Linearisation(jacobians, self._weights.scatter @ jacobians.mean(0), excess <= 2)
+
+    def _spare_levels(self) -> int:
+        """How many of the finest levels change the slopes by no more than a few percent.
+
+        The last leaves a quarter of a standard error, and each one before it about twice as much.
+        """
+        setup, parameters = self._setup, Parameters(self)
+        if setup is None or setup.errors is None or len(setup.errors) != len(parameters):
+            return 0
+        sizes = torch.where(parameters.logarithmic, 1.0, parameters.vector().abs())
+        relative = float((sizes.new_tensor(setup.errors) / sizes).nan_to_num(1, 1).median())
+        return max(0, int(math.log2(_SLOPE_BIAS / (max(relative, 1e-6) * _TOLERANCE / 2))))
 
     @torch.no_grad()
     def spectra(self, seed: int | None = None) -> Spectra:
@@ -275,7 +287,7 @@ class MomentLoss(Objective):
         fitted = self._estimate(self._mlmc(comparison, lambda rows: rows.mean(1)), seed, 4).mean
         assert isinstance(fitted, Tensor)
         observed = comparison.rows.mean((0, 1))
-        k = data.domain.wavenumbers(count, observed)
+        (k,) = data.domain.wavenumbers(count, observed)
         return Spectra(k, observed, comparison.errors(), fitted.cpu())
 
     @torch.no_grad()
@@ -290,8 +302,8 @@ class MomentLoss(Objective):
             )
         if self._weights.least_worth < _LEAST_WORTH:
             found.append(
-                f"For the slowest statistic the data are worth only {self._weights.least_worth:.0f} "
-                "independent values, so the intervals may be too narrow. On a short record "
+                f"For the slowest statistic the data are worth only {self._weights.least_worth:.0f}"
+                " independent values, so the intervals may be too narrow. On a short record "
                 "Likelihood does better."
             )
         if setup.layout.starts:
@@ -332,6 +344,31 @@ class MomentLoss(Objective):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         setup = state["setup"]
         self._setup = setup and _Setup(**{**setup, "layout": Layout(**setup["layout"])})
+
+
+def _levelled(mlmc: MLMC, tolerance: float, count: int, seed: int) -> tuple[Estimate, float]:
+    """An estimate with a bias of about half the tolerance in its worst entry, and that bias.
+
+    The estimator bounds the norm over all `count` entries, which asks far too much if they share
+    the bias. So assume that they do, and check.
+    """
+    share = min(1.0, (2 / count) ** 0.5)
+    while True:
+        found = mlmc(tolerance / share, seed=seed, max_work=_MOST_WORK, progress=False)
+        bias = found.bias if math.isfinite(found.bias) else math.inf
+        if share == 1 or not 0 < bias < math.inf or len(found.levels) < 2:
+            return found, bias
+        # Under one seed the coarser levels cancel, which leaves the last two differences.
+        levels, kept = found.plan.levels, max(1, len(found.levels) - 2)
+        plans = (
+            Plan(levels, [2] * kept + found.plan.samples[kept:]),
+            Plan(levels[:kept], [2] * kept),
+        )
+        fine, coarse = (mlmc(plan=plan, seed=seed, progress=False).mean for plan in plans)
+        worst = float(((fine - coarse).abs().max() / (fine - coarse).norm()).nan_to_num(1))
+        if worst * bias <= 0.6 * tolerance or worst <= share:
+            return found, worst * bias
+        share = min(1.0, max(worst, 1.25 * share))
 
 
 def _default_statistics(view: View, nonlinear: bool) -> Sequence[Statistic]:

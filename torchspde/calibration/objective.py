@@ -103,8 +103,8 @@ class Objective(nn.Module):
         """The observed and the fitted spectrum."""
         raise NotImplementedError
 
-    def linearise(self, seed: int, replicates: int) -> Linearisation:
-        """Jacobians and scores at the present parameters."""
+    def linearise(self, seed: int, replicates: int, rough: bool = False) -> Linearisation:
+        """Jacobians and scores at the present parameters; `rough` ones only point the way."""
         raise NotImplementedError
 
     def appraise(self, seed: int) -> Appraisal:

@@ -72,7 +72,7 @@ class Scoring(torch.optim.Optimizer):
         """Move downhill, if there is more to gain than noise. Returns whether it moved."""
         objective, parameters = self.objective, self._parameters
         start, scale = parameters.vector(), parameters.scale()
-        near = objective.linearise(self._seed(1), 2)
+        near = objective.linearise(self._seed(1), 2, rough=True)
         curvature = Curvature.of(near.jacobians, scale)
         worthwhile = 2.0 + len(start) if objective.random else _EXACT_GAIN
         radius, before = 1.0, None

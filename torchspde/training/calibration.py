@@ -196,11 +196,15 @@ class Calibration(LoaderFreeModule):
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         parameters = Parameters(self.objective)
         norms = {
-            f"gradient_norm/{name}": tensor.grad.norm().item()
+            f"steps/gradient_norm/{name}": tensor.grad.norm().item()
             for name, tensor in zip(parameters.names, parameters.tensors, strict=True)
             if tensor.grad is not None
         }
-        self._numbers = {**norms, "gradient_norm/all": math.hypot(*norms.values()), **self._numbers}
+        self._numbers = {
+            **norms,
+            "steps/gradient_norm/all": math.hypot(*norms.values()),
+            **self._numbers,
+        }
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_index: int) -> None:
         self._log()
@@ -217,11 +221,12 @@ class Calibration(LoaderFreeModule):
         estimates = (
             self._estimates[:1] if isinstance(self.objective, Objective) else self._estimates
         )
-        named = {"estimate" + f"_{n}" * bool(n) + "/": found for n, found in enumerate(estimates)}
+        # TensorBoard sorts tags and opens the first two groups: the loss and the parameters.
+        named = {"sampling" + f"_{n}" * bool(n) + "/": found for n, found in enumerate(estimates)}
         self._estimates = []
         numbers = {tag: value for tag, value in self._numbers.items() if abs(value) < 3e38}
         if numbers.get("loss", 0) > 0:
-            numbers["loss_log10"] = math.log10(numbers["loss"])
+            numbers["loss/log10"] = math.log10(numbers["loss"])
         # A fit may take a dozen steps in all, so each is logged, whatever log_every_n_steps says.
         for logger in self.loggers:
             more: dict[str, float] = {}
