@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from torchspde.calibration.moment_loss import MomentLoss as MomentLoss
     from torchspde.calibration.observations import Observations as Observations
     from torchspde.calibration.result import CalibrationResult as CalibrationResult
+    from torchspde.datasets.dataset import PathDataset as PathDataset
+    from torchspde.datasets.files import save_paths as save_paths
     from torchspde.engines.observers import RunningMax as RunningMax
     from torchspde.engines.observers import TimeAverage as TimeAverage
     from torchspde.engines.simulate import simulate as simulate
@@ -59,6 +61,8 @@ _EXPORTS = {
     "calibration.moment_loss": ["MomentLoss"],
     "calibration.observations": ["Observations"],
     "calibration.result": ["CalibrationResult"],
+    "datasets.dataset": ["PathDataset"],
+    "datasets.files": ["save_paths"],
     "multilevel.diagnostics": ["Diagnostics", "diagnose"],
     "multilevel.estimate": ["Estimate"],
     "multilevel.gradient": ["GradientEstimate"],

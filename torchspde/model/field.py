@@ -306,11 +306,17 @@ class Field:
         times = None if self.times is None else self.times.to(moved.device, moved.dtype.to_real())
         return self._derived(moved, times=times)
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the field: curves over space, or a space-time picture."""
+    def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
+        """Draw the field: curves over space, or a picture. The options are `plots.field`'s."""
         from torchspde import plots
 
-        return plots.field(self, ax)
+        return plots.field(self, ax, **options)
+
+    def animate(self, path: Any = None, **options: Any) -> Any:
+        """Show a field with times as a film, and save it if a path is given: `plots.animate`."""
+        from torchspde import plots
+
+        return plots.animate(self, path, **options)
 
     def _repr_png_(self) -> bytes | None:
         from torchspde import plots
