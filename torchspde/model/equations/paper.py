@@ -15,8 +15,6 @@ from torchspde.model.ingredient import Ingredient, names_to_learn
 from torchspde.model.initial import Coefficients
 from torchspde.model.spde import SPDE
 
-__all__ = ["linear", "trigonometric"]
-
 Number = float | Tensor
 
 
