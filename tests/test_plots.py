@@ -7,6 +7,7 @@ import pytest
 import torch
 from matplotlib import pyplot
 from matplotlib.figure import Figure
+from PIL import Image
 
 import torchspde as ts
 from torchspde import plots
@@ -123,3 +124,83 @@ def test_a_fit_is_drawn_against_the_observed_spectrum_even_where_that_is_negativ
     np.testing.assert_array_equal(np.array(ax.lines[0].get_ydata(), float), [4, 1, np.nan])
     np.testing.assert_array_equal(ax.lines[-1].get_ydata(), [3, 1, 0.5])
     assert ax.get_yscale() == "log"
+
+
+def field_of(function, domain, points, times=None, system=False):
+    grid = domain.grid(points, torch.empty(0, dtype=torch.float64))
+    return ts.Field.from_values(function(*grid), domain, times, system=system)
+
+
+def mesh_of(ax):
+    """The centres of a picture's cells, and its values."""
+    (mesh,) = ax.collections
+    corners = mesh.get_coordinates()
+    centres = (corners[1:, 1:] + corners[:-1, :-1]) / 2
+    return centres[..., 0], centres[..., 1], mesh.get_array()
+
+
+def test_a_curve_between_walls_runs_from_one_value_to_the_other():
+    domain = ts.Dirichlet(2.0, values=(1, 3))
+    field = field_of(lambda x: 1 + x + torch.sin(torch.pi * x), domain, 5)
+    x, y = field.plot(blank(), lw=3).lines[0].get_data()
+    np.testing.assert_allclose(y, 1 + x + np.sin(np.pi * x), atol=1e-12)
+    x, y = field.derivative().plot(blank()).lines[0].get_data()
+    np.testing.assert_allclose(y, 1 + np.pi * np.cos(np.pi * x), atol=1e-12)
+    assert x[0] < 0.01 and x[-1] > 1.99
+
+
+def wave(x, y, z=0.0):
+    return (
+        torch.sin(2 * torch.pi * x)
+        * torch.cos(torch.pi * y / 2)
+        * (1 + torch.cos(torch.pi * torch.as_tensor(z)))
+    )
+
+
+def test_a_plane_has_x_across_and_shows_the_last_time():
+    factors = torch.tensor([5.0, 1.0])[:, None, None]
+    domain = ts.Periodic(1.0) * ts.Neumann(2.0)
+    ax = field_of(lambda x, y: factors * wave(x, y), domain, (6, 4), [0, 0.5]).plot(blank())
+    x, y, values = mesh_of(ax)
+    np.testing.assert_allclose(values, wave(torch.tensor(x), torch.tensor(y)), atol=1e-6)
+    assert (ax.get_title(), ax.get_xlim(), ax.get_ylim()) == ("t = 0.5", (0, 1), (0, 2))
+
+
+def test_a_box_is_cut_in_the_middle_or_where_asked():
+    field = field_of(wave, ts.Periodic(1.0) * ts.Neumann(2.0, 1.0), (4, 3, 4))
+    x, y, values = map(torch.tensor, mesh_of(ax := field.plot(blank())))
+    torch.testing.assert_close(values, wave(x, y, torch.tensor(0.5).double()))
+    assert ax.get_title() == "z = 0.5"
+    y, z, values = map(torch.tensor, mesh_of(ax := field.plot(blank(), x=0.25)))
+    torch.testing.assert_close(values, wave(torch.tensor(0.25).double(), y, z))
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("y", "z")
+    assert len(field.plot(blank(), x=0.25, z=0.5).lines) == 1
+    for bad in ({"z": 2}, {"x": 0, "y": 0, "z": 0}, {"component": 1}):
+        with pytest.raises(ValueError, match=r"must be|cannot be cut"):
+            field.plot(blank(), **bad)
+
+
+def test_a_system_shows_its_components_as_curves_or_one_of_them_as_a_picture():
+    values = torch.arange(48.0).reshape(2, 12, 2, 1).expand(-1, -1, -1, 4)
+    field = ts.Field.from_values(values, ts.Periodic(), torch.arange(12.0), system=True)
+    lines = field[:, 1].plot(blank()).lines
+    assert [line.get_ydata().mean() for line in lines] == pytest.approx([2, 3])
+    ax = field.plot(blank(), component=1)
+    np.testing.assert_allclose(mesh_of(ax)[2][:, 0], np.arange(1, 24, 2), atol=1e-5)
+    assert ax.get_title() == "The first of 2 samples, component 1"
+
+
+@pytest.mark.parametrize("domain", [ts.Neumann(1.0), ts.Periodic(1.0, 1.0)], ids=repr)
+def test_a_film_has_a_frame_for_each_time_on_one_scale(domain, tmp_path):
+    values = torch.arange(3.0).reshape(3, *[1] * domain.ndim).expand(3, *[4] * domain.ndim)
+    field = ts.Field.from_values(values, domain, [0, 1, 2])
+    field.animate(tmp_path / "film.gif", ax=(ax := Figure(dpi=30).subplots()))
+    with Image.open(tmp_path / "film.gif") as film:
+        assert film.n_frames == 3
+    low, high = ax.get_ylim() if ax.lines else ax.collections[0].get_clim()
+    last = ax.lines[0].get_ydata() if ax.lines else ax.collections[0].get_array()
+    assert low <= 1e-6 and high >= 2 - 1e-6 and np.allclose(last, 2) and ax.get_title() == "t = 2"
+    with pytest.raises(ValueError, match="no times"):
+        field[0].animate()
+    with pytest.raises(ValueError, match=r"Name a \.gif"):
+        field.animate(tmp_path / "film.png")

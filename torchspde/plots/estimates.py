@@ -1,0 +1,185 @@
+"""Pictures of estimates, their levels and their diagnostics."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullFormatter
+
+from torchspde.model.field import Field
+from torchspde.plots.common import (
+    GUIDE,
+    LARGEST,
+    LEGEND,
+    MOST_CURVES,
+    Array,
+    axes_of,
+    drawable,
+    figure_of,
+    positive,
+)
+from torchspde.plots.fields import draw, field
+from torchspde.plots.section import Section
+
+if TYPE_CHECKING:
+    from torchspde.multilevel.diagnostics import Diagnostics
+    from torchspde.multilevel.estimate import Estimate
+
+_BANDED = "mean ± 2 standard errors"
+
+
+def estimate(estimate: "Estimate", ax: Axes | None = None) -> Axes:
+    """The estimated mean, with two standard errors of its sampling on either side.
+
+    A single number is drawn as it settles while the levels are added.
+    """
+    ax, mean = axes_of(ax), estimate.mean.detach()
+    band, times = 2 * drawable(estimate.standard_error), estimate.times
+    note = ""
+    if isinstance(mean, Field):
+        note = draw(ax, Section(mean), _BANDED, band)
+    elif mean.numel() == 1:
+        _draw_partial_sums(ax, estimate)
+    elif times is not None and mean.ndim <= 2 and len(mean) == len(times) > 1:
+        _draw_series(ax, drawable(times), drawable(mean), band)
+    else:
+        ax.errorbar(range(mean.numel()), drawable(mean).ravel(), band.ravel(), **_bars(band.size))
+        entry = "entry" if mean.ndim == 1 else f"entry of {list(mean.shape)}, row by row"
+        ax.set(xlabel=entry, ylabel=_BANDED)
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    title = f"RMS error {estimate.rmse:.2e}"
+    if estimate.tolerance is not None:
+        title += f", tolerance {estimate.tolerance:.2e}"
+        title += "" if estimate.converged else "\nNot converged"
+    ax.set_title(f"{title}\n{note}".strip())
+    return ax
+
+
+def levels(estimate: "Estimate", figure: Figure | None = None) -> Figure:
+    """The mean, variance, sample count and kurtosis of each level's correction."""
+    figure = figure_of(figure, (6.4, 4.8))
+    axes = figure.subplots(2, 2, sharex=True)
+    _draw_levels(axes.flat, estimate)
+    for ax in axes[0]:
+        ax.set_xlabel("")
+    return figure
+
+
+def summary(result: "Estimate", paths: Field, figure: Figure | None = None) -> Figure:
+    """A few sample paths above an estimate's mean, and its levels beside them."""
+    figure = figure_of(figure, (11, 5.6))
+    axes = figure.subplot_mosaic("pab\nmcd", width_ratios=[2, 1, 1])
+    note = field(paths, axes["p"]).get_title() or f"{len(paths)} samples"
+    axes["p"].set_title(f"{note}, at the final time")
+    estimate(result, axes["m"])
+    _draw_levels([axes[name] for name in "abcd"], result)
+    return figure
+
+
+def diagnostics(diagnostics: "Diagnostics", figure: Figure | None = None) -> Figure:
+    """How mean, variance and cost scale with the level, two checks, and what MLMC saves."""
+    figure = figure_of(figure, (11, 6.2))
+    mean, variance, cost, kurtosis, telescoping, saving = figure.subplots(2, 3).flat
+    table, rates = diagnostics.levels, diagnostics.rates
+    for ax, name in ((mean, "mean_norm"), (variance, "variance")):
+        _by_level(ax, table, f"fine_{name}", label="the quantity", color="C1", marker="s")
+    _draw_decay(mean, variance, table, rates, label="its correction")
+    _by_level(cost, table, "cost", "Cost of a sample")
+    _draw_rate(cost, _column(table, "cost"), "γ", rates.gamma, sign=1)
+    _by_level(kurtosis, table, "kurtosis", "Kurtosis", scale="linear")
+    kurtosis.axhline(100, label="above this, variances are unsure", **GUIDE)
+    _by_level(telescoping, table, "telescoping", "Telescoping check", scale="linear")
+    telescoping.axhline(1, label="above this, levels disagree", **GUIDE)
+    for ax in (kurtosis, telescoping):
+        ax.set_ylim(0, 1.2 * ax.get_ylim()[1])
+        ax.legend(**LEGEND)
+    _draw_savings(saving, diagnostics.savings)
+    return figure
+
+
+def _column(table: Sequence[Any], name: str) -> Array:
+    return drawable([getattr(level, name) for level in table])
+
+
+def _bars(count: int) -> dict[str, Any]:
+    return {"fmt": "o", "markersize": 4, "capsize": 3 * (count <= 40)}
+
+
+def _draw_partial_sums(ax: Axes, estimate: "Estimate") -> None:
+    terms = estimate._terms
+    sums = np.cumsum([drawable(term.mean).item() for term in terms])
+    bars = 2 * np.sqrt(np.cumsum(drawable([term.error for term in terms]) ** 2))
+    ax.errorbar(range(len(terms)), sums, bars, linestyle="-", linewidth=1, **_bars(len(terms)))
+    ax.axhline(np.nan_to_num(sums[-1]), label=f"{sums[-1]:.6g}", **GUIDE)
+    ax.set(xlabel="last level in the sum", ylabel=_BANDED, xlim=(-0.4, len(terms) - 0.6))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.legend(**LEGEND)
+
+
+def _draw_series(ax: Axes, times: Array, values: Array, band: Array) -> None:
+    """Each entry of a tensor against time, which is its first axis."""
+    curves, bars = (part.reshape(len(times), -1).T for part in (values, band))
+    for number, (curve, bar) in enumerate(zip(curves[:MOST_CURVES], bars, strict=False)):
+        style: dict[str, Any] = {"label": f"entry {number}", "linestyle": "-", "linewidth": 1}
+        ax.errorbar(times, curve, bar, **style, **_bars(len(times)))
+    ax.set(xlabel="t", ylabel=_BANDED)
+    if len(curves) > 1:
+        ax.legend(title=f"of {len(curves)}" if len(curves) > MOST_CURVES else None, **LEGEND)
+
+
+def _draw_levels(axes: Any, estimate: "Estimate") -> None:
+    mean, variance, samples, kurtosis = axes
+    table = estimate.levels
+    _draw_decay(mean, variance, table, estimate.rates)
+    _by_level(samples, table, "samples", "Samples")
+    _by_level(kurtosis, table, "kurtosis", "Kurtosis", scale="linear")
+    kurtosis.set_ylim(bottom=0)
+
+
+def _draw_decay(mean: Axes, variance: Axes, table: Sequence[Any], rates: Any, **style: Any) -> None:
+    _by_level(mean, table, "mean_norm", "Norm of the mean", **style)
+    _draw_rate(mean, _column(table, "mean_norm"), "α", rates.alpha)
+    _by_level(variance, table, "variance", "Variance", **style)
+    _draw_rate(variance, _column(table, "variance"), "β", rates.beta)
+
+
+def _by_level(
+    ax: Axes, table: Sequence[Any], name: str, title: str = "", scale: str = "log", **style: Any
+) -> None:
+    values = _column(table, name)
+    if scale == "log" and (values > 1 / LARGEST).any():
+        values = positive(values)
+        ax.set_yscale("log")
+        if np.nanmax(values) > 10 * np.nanmin(values):
+            ax.yaxis.set_minor_formatter(NullFormatter())
+    ax.plot(values, **{"marker": "o", "markersize": 4, "color": "C0", **style})
+    ax.set(title=title, xlabel="level", xlim=(-0.4, len(values) - 0.6))
+    ax.xaxis.set_major_locator(MaxNLocator(nbins=6, integer=True, min_n_ticks=1))
+    ax.grid(alpha=0.25)
+
+
+def _draw_rate(ax: Axes, values: Array, symbol: str, rate: float, sign: int = -1) -> None:
+    """A line with the slope of a fitted rate, through the last corrections."""
+    at = np.arange(1, len(values))
+    with np.errstate(all="ignore"):
+        offsets = np.log2(values[1:]) - sign * rate * at
+        known = offsets[np.isfinite(offsets)]
+        if len(known) > 1:
+            line = positive(2 ** (known[-3:].mean() + sign * rate * at))
+            ax.plot(at, line, label=f"{symbol} = {rate:.2f}", **GUIDE)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(**LEGEND)
+
+
+def _draw_savings(ax: Axes, savings: Sequence[Any]) -> None:
+    tolerances, factors = (positive(_column(savings, name)) for name in ("tolerance", "factor"))
+    ax.plot(tolerances, factors, marker="o", markersize=4)
+    if np.isfinite(tolerances * factors).any():
+        ax.set(xscale="log", yscale="log")
+        ax.xaxis.set_minor_formatter(NullFormatter())
+        ax.invert_xaxis()
+    ax.set(title="Times cheaper than plain Monte Carlo", xlabel="tolerance")
+    ax.grid(alpha=0.25)

@@ -1,0 +1,106 @@
+"""A field's history as a film."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.animation import FuncAnimation, writers
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torchspde import checks
+from torchspde.model.field import Field
+from torchspde.plots.common import LEGEND, MOST_CURVES
+from torchspde.plots.fields import draw_plane, label_space
+from torchspde.plots.section import Section
+
+_WRITERS = {".gif": "pillow", ".mp4": "ffmpeg"}
+_MOST_POINTS = {1: 2048, 2: 256}  # by the number of axes shown
+
+
+class Film(FuncAnimation):
+    """An animation that a notebook shows as a player."""
+
+    def _repr_html_(self) -> str:
+        return self.to_jshtml()
+
+
+def animate(
+    field: Field,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    ax: Axes | None = None,
+    fps: float = 15,
+    frames: int = 200,
+    component: int | None = None,
+    x: float | None = None,
+    y: float | None = None,
+    z: float | None = None,
+    colorbar: bool = True,
+    **style: Any,
+) -> FuncAnimation:
+    """The first sample of a field through its times, on one scale throughout.
+
+    Args:
+        path: where to save it: a .gif, or an .mp4 if ffmpeg is installed.
+        ax: where to draw. Give pyplot axes to play it with `pyplot.show()`.
+        frames: the most times that are shown. Each is shown for equally long.
+        component, x, y, z, colorbar, style: as for `field`.
+    """
+    section, fps = Section(field, component, x, y, z), checks.positive("fps", fps)
+    if section.times is None:
+        raise ValueError("This Field has no times to animate. Give simulate some times=.")
+    writer = None if path is None else _writer(Path(path))
+    if ax is None:
+        ax = Figure(figsize=(5.2, 4), dpi=80, layout="constrained").subplots()
+        own = ax.figure
+    else:
+        own = None
+    history = section.history(checks.integer("frames", frames))
+    together = len(section.kept) == 1 and component is None and section.components <= MOST_CURVES
+    components = range(section.components) if together else [history[0][2]]
+    rows = [[(0, time, n) for n in components] for _, time, _ in history]
+    flat = [row for frame in rows for row in frame]
+    grids, values = section.sample(flat, _MOST_POINTS[len(section.kept)])
+    values = values.reshape(len(rows), len(components), *values.shape[1:])
+    known = values[np.isfinite(values)]
+    low, high = (known.min(), known.max()) if known.size else (0.0, 0.0)
+
+    if len(section.kept) == 2:
+        limits = {} if "norm" in style else {"vmin": low, "vmax": high}
+        scale = "u" if colorbar else None
+        mesh = draw_plane(ax, section, grids, values[0, 0], scale, **limits | style)
+        setters: list[Any] = [lambda plane: mesh.set_array(plane.T)]
+    else:
+        lines = ax.plot(grids[0], values[0].T, **style)
+        ax.update_datalim([(0, low), (0, high)])
+        ax.autoscale_view()
+        label_space(ax, section, "u")
+        if len(lines) > 1:
+            ax.legend(lines, [f"component {n}" for n in components], loc="upper right", **LEGEND)
+        setters = [line.set_ydata for line in lines]
+
+    def show(frame: int) -> list[Any]:
+        for setter, part in zip(setters, values[frame], strict=True):
+            setter(part)
+        ax.set_title(section.describe(rows[frame]))
+        return []
+
+    show(0)
+    if isinstance(own, Figure):  # laying out each frame is slow, and makes the axes jitter
+        own.draw_without_rendering()
+        own.set_layout_engine(None)
+    film = Film(ax.figure.figure, show, len(rows), interval=1000 / fps)
+    if path is not None:
+        film.save(os.fspath(path), writer)
+    return film
+
+
+def _writer(path: Path) -> str:
+    writer = _WRITERS.get(path.suffix.lower())
+    if writer is None or not writers.is_available(writer):
+        raise ValueError(f"Cannot write {path}. Name a .gif, or an .mp4 if ffmpeg is installed.")
+    if not path.parent.is_dir():
+        raise ValueError(f"There is no folder {path.parent} to save {path.name} in.")
+    return writer
