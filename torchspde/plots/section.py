@@ -93,7 +93,7 @@ class Section:
 
     def interpolate(self, values: Array, row: Row, x: Array) -> Array:
         """Values that are laid out as those of a field of one axis, at other positions."""
-        known, (axis,) = values.reshape(*self._leading, -1)[row], self.domain.axes
+        known, (axis,) = values.reshape(*self._leading, values.shape[-1])[row], self.domain.axes
         period = axis.length if axis.periodic else None
         return np.interp(x, self._grid(0, len(known)), known, period=period)
 
