@@ -14,7 +14,7 @@ from unittest.mock import patch
 import torch
 
 import torchspde as ts
-from experiments import baselines, peers
+from experiments import baselines, features, peers
 from experiments.timing import best_setting, in_new_process, memory_growth, race, report, seconds
 
 PAIRS = [(4, 2), (16, 8), (26, 16), (64, 32), (102, 64), (256, 128), (1024, 512)]
@@ -171,12 +171,29 @@ def memory(rounds):
         for samples, steps in [
             (3_000, 32),
             (30_000, 32),
-            (300_000, 32),
             (3_000, 320),
-            (3_000, 3200),
         ]:
             growth = in_new_process(gradient_memory, engine, samples, steps)
             yield {"engine": engine, "samples": samples, "steps": steps, "MB": growth}
+
+
+def equations(rounds):
+    """E‖U(T)‖² for each feature, and its fused gradient, in ns for each value and step."""
+    for name, (case, sizes) in features.CASES.items():
+        for points in sizes:
+            work = points ** (case.axes + 1) * math.prod(case.components)
+            samples = 2**23 // work
+            engine = case.ours(points, points, 8, False)[1].engine
+            for gradient in (False, True)[: 1 + (engine == "fused")]:
+                size = (points, points, samples, gradient)
+                trial = partial(case.run, points, points // 4, samples // 2, gradient)
+                contenders = {
+                    "ours": partial(case.ours, *size),
+                    "baseline": tuned(partial(case.run, *size), trial),
+                }
+                times = {k: 1e9 * v / (samples * work) for k, v in race(contenders, rounds).items()}
+                row = {"case": name, "points": points, "engine": engine, "gradient": gradient}
+                yield {**row, **times, "speed-up": times["baseline"] / times["ours"]}
 
 
 def overhead(rounds):
@@ -220,6 +237,7 @@ PARTS = {
         gradients,
         other_gradients,
         memory,
+        equations,
         overhead,
         compilation,
     )

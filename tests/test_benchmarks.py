@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchspde as ts
-from experiments import baselines, benchmark, timing
+from experiments import baselines, benchmark, features, timing
 
 LEVELS = [(4, 4), (8, 8), (12, 16)]
 
@@ -31,6 +31,16 @@ def test_the_baseline_estimates_the_same_gradient():
     ]:
         ours = mlmc.gradient(parameter, samples=[100_000], seed=0)
         assert abs(ours.mean - theirs) < 5 * 2**0.5 * ours.sampling_error
+
+
+@pytest.mark.parametrize("name", features.CASES)
+def test_each_features_baseline_solves_the_same_equation(name):
+    torch.manual_seed(0)
+    case, _ = features.CASES[name]
+    (value,), estimate = case.ours(6, 4, 20_000, False, seed=0)
+    assert (
+        abs(case.run(6, 4, 20_000, False, 2**17)[0] - value) < 4 * 2**0.5 * estimate.sampling_error
+    )
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -5,13 +5,15 @@ Methods that take `dim` act along that axis of a tensor, and count it from the e
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal, TypeVar
 
 import torch
 from torch import Tensor
 
 Series = Literal["periodic", "sine", "cosine"]
+Maker = TypeVar("Maker", bound=Callable[..., Any])
 
 
 def along(vector: Tensor, dim: int) -> Tensor:
@@ -152,14 +154,10 @@ class Axis:
 
     def derivative(self, coefficients: Tensor, dim: int) -> tuple[Tensor, "Axis"]:
         """The derivative's coefficients, and the series that they belong to."""
-        k = self.wavenumbers(coefficients.shape[dim], coefficients.device)
-        if self.periodic:
-            return coefficients * along((1j * k).to(coefficients.dtype), dim), self
-        if self.lifted:
-            k[0] = (self.walls[1] - self.walls[0]) / (self.line_norm * self.length**0.5)
-        sine = self.series == "sine"
-        factor = along((k if sine else -k).to(coefficients.dtype), dim)
-        return coefficients * factor, replace(self, series="cosine" if sine else "sine")
+        factors, axis = _slopes(
+            self, coefficients.shape[dim], coefficients.dtype, coefficients.device
+        )
+        return coefficients * along(factors, dim), axis
 
     def squares(self, weights: Tensor, dim: int, points: int) -> Tensor:
         """Σ weights·|e(x)|² over the modes, on a grid; with one entry where it is constant."""
@@ -199,8 +197,26 @@ class Axis:
         return along(overlaps.to(like.dtype), dim)
 
 
-@functools.lru_cache(maxsize=256)
-@torch.inference_mode(False)  # a later call may need them in a graph
+def constant_table(make: Maker) -> Maker:
+    """Cache a function's tensors, which callers must not change."""
+    # Outside inference mode, since a later call may need them in a graph.
+    return functools.lru_cache(maxsize=128)(torch.inference_mode(False)(make))  # type: ignore[return-value]
+
+
+@constant_table
+def _slopes(
+    axis: Axis, entries: int, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Axis]:
+    k = axis.wavenumbers(entries, device)
+    if axis.periodic:
+        return (1j * k).to(dtype), axis
+    if axis.lifted:
+        k[0] = (axis.walls[1] - axis.walls[0]) / (axis.line_norm * axis.length**0.5)
+    sine = axis.series == "sine"
+    return (k if sine else -k).to(dtype), replace(axis, series="cosine" if sine else "sine")
+
+
+@constant_table
 def _phases(
     axis: Axis, entries: int, points: int, dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, Tensor]:

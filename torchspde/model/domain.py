@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchspde import checks
-from torchspde.model.axis import Axis, Series, along
+from torchspde.model.axis import Axis, Series, along, constant_table
 
 MAX_AXES = 3
 MAX_POINTS = 2**24  # the noise's counter has 24 bits for the signed mode of the last axis
@@ -131,16 +131,17 @@ class Domain:
 
     def grid(self, points: Points, like: Tensor) -> tuple[Tensor, ...]:
         """Each axis's positions, shaped to broadcast, in the precision of `like`."""
-        return self._spread([a.grid(n, like.device) for a, _, n in self.each(sizes(points))], like)
+        vectors = [axis.grid(n, like.device) for axis, _, n in self.each(sizes(points))]
+        return self._spread(vectors, like.dtype.to_real())
 
     def wavenumbers(self, entries: Points, like: Tensor) -> tuple[Tensor, ...]:
         """Each axis's angular wavenumbers for coefficients of a shape, laid out as by `grid`."""
-        each = self.each(sizes(entries))
-        return self._spread([axis.wavenumbers(n, like.device) for axis, _, n in each], like)
+        known = _wavenumbers(self, sizes(entries), like.dtype.to_real(), like.device)
+        return (*map(torch.clone, known),)
 
-    def _spread(self, vectors: Sequence[Tensor], like: Tensor) -> tuple[Tensor, ...]:
+    def _spread(self, vectors: Sequence[Tensor], dtype: torch.dtype) -> tuple[Tensor, ...]:
         return tuple(
-            vector.to(like.dtype.to_real()).reshape([-1 if d == dim else 1 for d in self.dims])
+            vector.to(dtype).reshape([-1 if d == dim else 1 for d in self.dims])
             for _, dim, vector in self.each(vectors)
         )
 
@@ -174,13 +175,20 @@ class Domain:
         return values
 
     def analyse(self, values: Tensor) -> Tensor:
-        """The discrete transform of grid values. `resize` clears a periodic axis's entry N/2."""
+        """The discrete transform of grid values. A periodic axis's entry N/2 is not cleared."""
         for axis, dim in self._walled:
             values = axis.analyse(values, dim, values.shape[dim])
         if not self._periodic:
             return values
         coefficients = torch.fft.rfftn(values, dim=self._periodic, norm="forward")
         return coefficients if self._scale == 1 else coefficients * self._scale
+
+    def project(self, values: Tensor) -> Tensor:
+        """The coefficients of grid values: their transform, less a periodic axis's sawtooth."""
+        coefficients = self.analyse(values)
+        for dim in self._periodic:
+            coefficients.select(dim, values.shape[dim] // 2).zero_()
+        return coefficients
 
     def resize(self, coefficients: Tensor, points: Points) -> Tensor:
         """Project on the modes of another grid, padding with zeros."""
@@ -329,8 +337,14 @@ def _with_series(domain: Domain, series: tuple[Series, ...]) -> Domain:
     return domain if other == domain else other
 
 
-@functools.lru_cache(maxsize=64)
-@torch.inference_mode(False)  # a later call may need it in a graph
+@constant_table
+def _wavenumbers(
+    domain: Domain, entries: tuple[int, ...], dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, ...]:
+    return domain._spread([a.wavenumbers(n, device) for a, _, n in domain.each(entries)], dtype)
+
+
+@constant_table
 def _is_mode(domain: Domain, points: Points, device: torch.device) -> Tensor:
     mask = torch.ones(domain.entries(points), dtype=torch.bool, device=device)
     for axis, dim, count in domain.each(sizes(points)):
@@ -339,8 +353,7 @@ def _is_mode(domain: Domain, points: Points, device: torch.device) -> Tensor:
     return mask
 
 
-@functools.lru_cache(maxsize=64)
-@torch.inference_mode(False)
+@constant_table
 def _pair_weights(domain: Domain, entries: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
     like = torch.empty(0, dtype=dtype, device=device)
     return domain.multiplicity(entries, like).repeat_interleave(2)

@@ -79,9 +79,7 @@ class Field:
         if self._coefficients is None:
             assert self._values is not None
             with torch.set_grad_enabled(self._values.requires_grad):
-                self._coefficients = self.basis.resize(
-                    self.basis.analyse(self._values), self.points
-                )
+                self._coefficients = self.basis.project(self._values)
         return self._coefficients
 
     @coefficients.setter
@@ -115,9 +113,9 @@ class Field:
             values = values.to(torch.get_default_dtype())
         points = domain.check_points(values.shape[-domain.ndim :])
         if not domain.lifted:
-            return cls(domain.resize(domain.analyse(values), points), domain, times, system=system)
+            return cls(domain.project(values), domain, times, system=system)
         lift = domain.lift(points, values.device).to(domain.dtype(values.dtype))
-        rest = domain.resize(domain.analyse(values - domain.synthesise(lift)), points)
+        rest = domain.project(values - domain.synthesise(lift))
         return cls(rest + lift, domain, times, system=system)
 
     @staticmethod

@@ -35,13 +35,13 @@ class Ingredient(nn.Module):
     ) -> None:
         super().__init__()
         self._names = tuple(numbers)
-        learnt = names_to_learn(learn, numbers, type(self).__name__)
+        learnt = names_to_learn(learn, numbers, self._get_name())
         for name, (given, sign) in numbers.items():
             value = self._checked(name, given, sign, name in arrays)
             own = isinstance(given, nn.Parameter) or getattr(given, "requires_grad", False)
             if name in learnt and own:
                 raise ValueError(
-                    f"{type(self).__name__}'s {name} is already learnable, and learn= would cut it "
+                    f"{self._get_name()}'s {name} is already learnable, and learn= would cut it "
                     "off from its gradient. Leave it out of learn=, or pass a detached copy."
                 )
             if name in learnt:
@@ -55,7 +55,7 @@ class Ingredient(nn.Module):
                 setattr(self, name, value.item())
 
     def _checked(self, name: str, given: Any, sign: Sign, array: bool) -> Tensor:
-        where = f"{type(self).__name__}'s {name}"
+        where = f"{self._get_name()}'s {name}"
         try:
             value = given.detach() if isinstance(given, Tensor) else torch.tensor(np.array(given))
         except (TypeError, ValueError):
@@ -81,7 +81,7 @@ class Ingredient(nn.Module):
         zero = value == 0
         if zero.any():
             warn(
-                f"{type(self).__name__}'s {name} is learnt on a logarithmic scale, so where it is "
+                f"{self._get_name()}'s {name} is learnt on a logarithmic scale, so where it is "
                 "zero it has no gradient and stays zero. Start from a small positive value."
             )
             self.register_buffer(f"zero_{name}", zero)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +31,8 @@ from torchspde.simd.values import (
     repeat,
     where,
 )
+
+_BLOCK = 256  # entries whose words stay in the cache until they become normals
 
 
 @functools.lru_cache(maxsize=256)
@@ -157,33 +160,63 @@ def _entry_table(domain: Domain, points: Points, lanes: int) -> Tensor:
 
 def _fill_normals(kind: Any, request: Value, result: Value) -> None:
     """A lane is an entry of a sample here, as in the tensor, so nothing has to be transposed."""
-    job, lanes = unpack(_Request, request), lanes_of(kind)
-    keys, out = Array.of_vectors(job.keys, I64), Array(result, kind)
+    job = unpack(_Request, request)
     for pairs in either(job.complex != 0):
-        for at in loop(0, job.stride, lanes):
-            whole = at // job.entries
-            table = Array(job.table, I64) + (at - whole * job.entries)
-            rows = [(table + row * (job.entries + lanes)).view(lanes)[0] for row in range(5)]
-            last, others, real, sign, ahead = rows
-            sample, sign = ahead + (job.first_sample + whole), sign.to(I32).to(kind)
-            for step in loop(job.first_step, job.stop_step, 2 if pairs else 4):
-                draw = where(real != 0, (step >> 2).splat(lanes), step >> 1)
-                a, b, c, d = _philox(keys, sample, last, draw, others)
-                z = _box_muller(join(a, c), join(b, d), kind)
-                early, late = map(Complex, halves(z.re), halves(z.im))
-                target = (step - job.first_step) * job.stride + at
-                reals = [
-                    part * (sign * math.sqrt(2)) for z in (early, late) for part in (z.re, z.im)
-                ]
-                if not pairs:
-                    for later, value in enumerate(reals):
-                        (out + (target + later * job.stride)).view(lanes)[0] = value
-                    continue
-                for later, wave in enumerate((early, late)):
-                    own = where(step & 2 == 0, reals[later], reals[2 + later])
-                    re = where(real != 0, own, wave.re * abs(sign))
-                    value = Complex(re, where(real != 0, 0, wave.im * sign))
-                    ComplexArray(out).store_lanes(target + later * job.stride, value)
+        for first in loop(0, job.stride, _BLOCK):
+            stop = where(first + _BLOCK < job.stride, first + _BLOCK, job.stride)
+            for stage in (_store_words, _words_to_normals):
+                for at in loop(first, stop, lanes_of(kind)):
+                    stage(_Entries(job, Array(result, kind), at, pairs))
+
+
+class _Entries:
+    """A vector of entries, and where their normals go."""
+
+    def __init__(self, job: _Request, out: Array, at: Value, pairs: bool) -> None:
+        self.job, self.pairs, self.lanes = job, pairs, lanes_of(out.kind)
+        self.out = out + at * (1 + pairs)
+        whole = at // job.entries
+        table = Array(job.table, I64) + (at - whole * job.entries)
+        rows = [(table + n * (job.entries + self.lanes)).view(self.lanes)[0] for n in range(5)]
+        self.last, self.others, real, sign, ahead = rows
+        self.real, self.sign = real != 0, sign.to(I32).to(out.kind)
+        self.sample = ahead + (job.first_sample + whole)
+
+    def draws(self) -> Iterator[tuple[Value, list[Array]]]:
+        """Each draw's first step, and the places of the four vectors that it fills."""
+        job, parts = self.job, 1 + self.pairs
+        for step in loop(job.first_step, job.stop_step, 4 // parts):
+            rows = [(step - job.first_step + later) * job.stride for later in range(4 // parts)]
+            yield (
+                step,
+                [self.out + (r * parts + n * self.lanes) for r in rows for n in range(parts)],
+            )
+
+
+def _store_words(entries: _Entries) -> None:
+    keys, lanes = Array.of_vectors(entries.job.keys, I64), entries.lanes
+    for step, places in entries.draws():
+        draw = where(entries.real, (step >> 2).splat(lanes), step >> 1)
+        words = _philox(keys, entries.sample, entries.last, draw, entries.others)
+        for place, word in zip(places, words, strict=True):
+            place.view(lanes, I32)[0] = word
+
+
+def _words_to_normals(entries: _Entries) -> None:
+    lanes, real, sign = entries.lanes, entries.real, entries.sign
+    for step, places in entries.draws():
+        a, b, c, d = (place.view(lanes, I32)[0] for place in places)
+        z = _box_muller(join(a, c), join(b, d), sign.kind)
+        waves = list(map(Complex, halves(z.re), halves(z.im)))
+        reals = [part * (sign * math.sqrt(2)) for wave in waves for part in wave.parts]
+        if not entries.pairs:
+            for place, value in zip(places, reals, strict=True):
+                place.view(lanes)[0] = value
+            continue
+        for later, wave in enumerate(waves):
+            own = where(step & 2 == 0, reals[later], reals[2 + later])
+            value = Complex(where(real, own, wave.re * abs(sign)), where(real, 0, wave.im * sign))
+            ComplexArray(places[2 * later]).store_lanes(0, value)
 
 
 def normals(

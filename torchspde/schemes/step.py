@@ -75,17 +75,18 @@ class Stepper:
             values = spde.domain.synthesise(u, self.padded)
         if spde.multiplier is None:
             for weight, normal in zip(rows.noise, normals, strict=True):
-                change = torch.addcmul(change, weight, normal)
+                change.addcmul_(weight, normal)
         else:
-            change = torch.addcmul(change, rows.multiplied, self._noise(values, normals))
+            change.addcmul_(rows.multiplied, self._noise(values, normals))
         if spde.reaction is not None:
-            change = torch.addcmul(change, rows.drift, self._reaction(values))
+            change.addcmul_(rows.drift, self._reaction(values))
         if spde.drift is not None:
-            change = self._with_drift(change, u, step)
+            change.addcmul_(*self._drift(u, step))
         if rows.forcing is not None:
-            change = change + rows.forcing
+            change += rows.forcing
+        change += u
         # The transforms ignore a part that is not Hermitian, so nothing else would bound it.
-        return spde.domain.symmetrise_(u + change) if spde.domain.stores_conjugates else u + change
+        return spde.domain.symmetrise_(change) if spde.domain.stores_conjugates else change
 
     def _analyse(self, values: Tensor) -> Tensor:
         coefficients = self.spde.domain.analyse(values)
@@ -112,14 +113,15 @@ class Stepper:
             )
         return self._analyse(sigma * noise)
 
-    def _with_drift(self, change: Tensor, u: Tensor, step: int) -> Tensor:
+    def _drift(self, u: Tensor, step: int) -> tuple[Tensor, Tensor]:
+        """The two factors of the drift's increment."""
         spde = self.spde
         # On the CPU it combines with tensors of any device, and `if t < 1` makes none of them wait.
         time = torch.tensor(step * self.dt, dtype=spde.dtype, device="cpu")
         drift = self.call("drift", partial(terms.drift, spde, time=time), u)
         if not self.tamed:
-            return torch.addcmul(change, self.rows.drift, drift)
+            return self.rows.drift, drift
         # One factor for the whole field keeps what the drift conserves.
         increment = self.rows.drift * drift
         size = spde.domain.squared_norm(increment).reshape(len(u), -1).sum(1) / spde.domain.volume
-        return change + tamed(increment, size.reshape(-1, *[1] * (u.ndim - 1)), 1)
+        return increment, tamed(1, size.reshape(-1, *[1] * (u.ndim - 1)), 1)

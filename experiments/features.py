@@ -1,0 +1,237 @@
+"""An equation for each feature, in the library and as a careful user writes it in `torch.fft`.
+
+Each has a learnable gain and noise amplitude, and starts from zero on a domain of unit sides. The
+plain versions take exponential Euler steps in float32, with `torch.randn` and cache-sized chunks.
+"""
+
+import math
+
+import torch
+
+import torchspde as ts
+from experiments.baselines import chunks
+
+FINAL_TIME, DIFFUSIVITY, DAMPING, GAIN, AMPLITUDE = 0.5, 0.05, 0.1, 1.0, 0.5
+
+
+def spectrum(amplitude, k_squared):
+    return amplitude / (1 + 0.05 * k_squared) ** 2
+
+
+class Plain:
+    """Allen–Cahn on a torus of any dimension. Subclasses change one thing each."""
+
+    axes, components, options = 1, (), {}
+
+    def __init__(self, points, steps, gain, amplitude):
+        self.points, self.gain, self.dt = points, gain, FINAL_TIME / steps
+        self.dims, self.shape = list(range(-self.axes, 0)), [points] * self.axes
+        k, resolved = self.wavenumbers()
+        self.ik, self.k_squared = [1j * along.float() for along in k], sum(a**2 for a in k)
+        decay = DIFFUSIVITY * self.k_squared + DAMPING
+        self.propagator = self.table(torch.exp(-decay * self.dt))
+        self.weight = self.table(-torch.expm1(-decay * self.dt) / decay * resolved)
+        self.unit = (-torch.expm1(-2 * decay * self.dt) / (2 * decay)).sqrt() * resolved
+        self.root = spectrum(amplitude, self.k_squared).sqrt() * resolved
+        self.spread = self.shares(self.root * self.unit)
+
+    @classmethod
+    def terms(cls, gain):
+        """The arguments that make the library's equation the same."""
+        return {"reaction": lambda u: gain * u - u**3}
+
+    @classmethod
+    def domain(cls):
+        return ts.Periodic(*[1.0] * cls.axes)
+
+    def wavenumbers(self):
+        n = [torch.fft.fftfreq(self.points, 1 / self.points)] * (self.axes - 1)
+        n = torch.meshgrid(*n, torch.arange(self.points // 2 + 1.0), indexing="ij")
+        resolved = math.prod(along.abs() < self.points // 2 for along in n)
+        return [2 * math.pi * along.double() for along in n], resolved
+
+    def table(self, values):
+        return values.cfloat()
+
+    def shares(self, spread):
+        """Pairs of unit normals stand for complex ones, and only the Hermitian part counts."""
+        pairs = spread[..., None] * torch.full((2,), math.sqrt(0.5))
+        plane = torch.ones(self.points // 2 + 1, 2)
+        plane[0] = torch.tensor([math.sqrt(2), math.sqrt(2) * (self.axes > 1)])
+        return (pairs * plane).float()
+
+    def noise(self, samples):
+        normals = torch.randn(samples, *self.components, *self.spread.shape)
+        return torch.view_as_complex(normals * self.spread)
+
+    def values(self, u):
+        return torch.fft.irfftn(u, self.shape, self.dims, norm="forward")
+
+    def modes(self, values):
+        return torch.fft.rfftn(values, dim=self.dims, norm="forward")
+
+    def term(self, u):
+        values = self.values(u)
+        return self.modes(self.gain * values - values**3)
+
+    def step(self, u):
+        return self.noise(len(u)).addcmul(self.propagator, u).addcmul(self.weight, self.term(u))
+
+    @classmethod
+    def run(cls, points, steps, samples, gradient, chunk_points):
+        """The mean of ‖U(T)‖² over the components, and its gradient if wanted."""
+        numbers = [torch.tensor(value, requires_grad=gradient) for value in (GAIN, AMPLITUDE)]
+        value = 0.0
+        for size in chunks(samples, points**cls.axes * math.prod(cls.components), chunk_points):
+            path = cls(points, steps, *numbers)
+            u = path.propagator.new_zeros(size, *cls.components, *path.propagator.shape)
+            for _ in range(steps):
+                u = path.step(u)
+            share = path.values(u).square().mean(path.dims).sum() / samples
+            if gradient:
+                share.backward()
+            value += share.item()
+        return [value, *(number.grad.item() for number in numbers if gradient)]
+
+    @classmethod
+    def ours(cls, points, steps, samples, gradient, **options):
+        """The same from the library, and the estimate."""
+        gain, amplitude = (torch.tensor(v, requires_grad=gradient) for v in (GAIN, AMPLITUDE))
+        spde = ts.SPDE(
+            cls.domain(),
+            ts.Diffusion(DIFFUSIVITY, DAMPING),
+            noise=lambda *k: spectrum(amplitude, sum(along**2 for along in k)),
+            final_time=FINAL_TIME,
+            **cls.terms(gain),
+        )
+        mlmc = ts.MLMC(
+            ts.ExponentialEuler(spde, **cls.options),
+            lambda u: u.norm().square().reshape(len(u), -1).sum(1),
+            [(points, steps)],
+        )
+        estimate = mlmc(samples=[samples], **options)
+        slopes = torch.autograd.grad(estimate.mean, [gain, amplitude]) if gradient else []
+        return [estimate.mean.item(), *(slope.item() for slope in slopes)], estimate
+
+
+class Walls(Plain):
+    @classmethod
+    def domain(cls):
+        return ts.Dirichlet(1.0)
+
+    def wavenumbers(self):
+        n = torch.arange(self.points, dtype=torch.float64)
+        phases = -1j * math.sqrt(2) * torch.exp(0.5j * math.pi * n / self.points) * (n > 0)
+        self.out, self.back = (phases / 2).cfloat(), (phases.conj() / self.points).cfloat()
+        return [math.pi * n], n > 0
+
+    def table(self, values):
+        return values.float()
+
+    shares = table
+
+    def noise(self, samples):
+        return torch.randn(samples, self.points) * self.spread
+
+    def values(self, u):
+        return torch.fft.irfft(u * self.out, 2 * self.points, norm="forward")[:, : self.points]
+
+    def modes(self, values):
+        return (torch.fft.rfft(values, 2 * self.points)[:, : self.points] * self.back).real
+
+
+class System(Plain):
+    components = (2,)
+
+    @classmethod
+    def terms(cls, gain):
+        return {"components": 2, "reaction": lambda u, v: (gain * u - u**3 - v, 0.5 * (u - v))}
+
+    def term(self, u):
+        parts = self.terms(self.gain)["reaction"](*self.values(u).unbind(1))
+        return self.modes(torch.stack(parts, 1))
+
+
+class Taming(Plain):
+    options = {"tamed": True}  # noqa: RUF012
+
+    def term(self, u):
+        values = self.values(u)
+        f = self.gain * values - values**3
+        return self.modes(f * (1 + self.dt**2 * f * f).rsqrt())
+
+
+class Dealiasing(Plain):
+    @classmethod
+    def terms(cls, gain):
+        return super().terms(gain) | {"dealias": 2}
+
+    def term(self, u):
+        values = torch.fft.irfft(u, 2 * self.points, norm="forward")
+        return self.modes(self.gain * values - values**3)[:, : u.shape[1]]
+
+
+class Multiplier(Plain):
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.spread, self.unit = self.shares(self.root), self.table(self.unit)
+
+    @classmethod
+    def terms(cls, gain):
+        return super().terms(gain) | {"multiplier": lambda u: 1 + 0.3 * u}
+
+    def step(self, u):
+        values, noise = self.values(u), self.values(self.noise(len(u)))
+        forced = self.unit * self.modes((1 + 0.3 * values) * noise)
+        reaction = self.modes(self.gain * values - values**3)
+        return forced.addcmul(self.propagator, u).addcmul(self.weight, reaction)
+
+
+class Square(Plain):
+    axes = 2
+
+
+class Cube(Plain):
+    axes = 3
+
+
+class Burgers(Plain):
+    @classmethod
+    def terms(cls, gain):
+        return {"drift": lambda u, t: (u * u).derivative() * (-gain / 2)}
+
+    def term(self, u):
+        return self.modes(self.values(u).square()) * (self.ik[0] * (-self.gain / 2))
+
+
+class Vorticity(Square):
+    @classmethod
+    def terms(cls, gain):
+        def advection(w, t):
+            psi = w.filter(lambda k, m: gain / (k**2 + m**2).clamp(min=1))
+            return psi.derivative(0) * w.derivative(1) - psi.derivative(1) * w.derivative(0)
+
+        return {"drift": advection}
+
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        inverse = self.gain / self.k_squared.clamp(min=1).float()
+        self.velocity = [along * inverse for along in self.ik]
+
+    def term(self, w):
+        a, b, c, d = (self.values(w * factor) for factor in (*self.velocity, *self.ik))
+        return self.modes(a * d - b * c)
+
+
+#: Each case, with the sizes N = J at which it is timed.
+CASES = {
+    "walls": (Walls, (16, 64)),
+    "system": (System, (16, 64)),
+    "taming": (Taming, (16, 64)),
+    "dealiasing": (Dealiasing, (16, 64)),
+    "multiplier": (Multiplier, (16, 64)),
+    "2D": (Square, (8, 32)),
+    "3D": (Cube, (8, 16)),
+    "Burgers": (Burgers, (16, 64)),
+    "vorticity": (Vorticity, (8, 32)),
+}
