@@ -11,6 +11,7 @@ from torchspde.calibration.observations import Observations
 from torchspde.calibration.statistics import Statistic
 from torchspde.calibration.uncertainty import correlation_time, covariance_of_mean
 from torchspde.calibration.view import View
+from torchspde.model.domain import Points, sizes
 from torchspde.model.field import Field
 from torchspde.model.spde import SPDE
 
@@ -120,14 +121,13 @@ class Comparison:
         spde: SPDE,
         times: Sequence[float],
         starts: Sequence[Sequence[int]],
-        grids: Iterable[int],
+        grids: Iterable[Points],
     ) -> Callable[[Field], Tensor]:
         """The map from paths, saved at `times`, to their `[batch, windows, entries]`.
 
         `starts` has, for each of `lags`, the saved times of a stationary state's windows.
         `grids` are the numbers of points that the paths are expected to have.
         """
-        decay, q = linear_part(spde, self.view.data)
         windows = dict(zip(self.lags, map(list, starts), strict=False))
         terms = [
             (statistic, windows.get(0, [now]), windows.get(statistic.lag, [later]))
@@ -135,15 +135,13 @@ class Comparison:
             for now, later in group
         ]
         spans = [(times[now[0]], times[later[0]] - times[now[0]]) for _, now, later in terms]
-        begin, length = q.new_tensor(spans).T[..., None]
-        rate = decay.real.clamp(min=0)  # a growing mode is left to the levels
-        covariances = gained_variance(q, rate, begin) * torch.exp(
-            -(rate + 1j * decay.imag) * length
-        )
-        modes = torch.arange(len(q), device=q.device)
+        covariances = self._covariances(spde, spans) if self.allows_for_beyond(spde) else None
 
-        def lacking(points: int) -> list[Tensor | None]:
-            rows = zip(terms, covariances * (modes >= points // 2), strict=True)
+        def lacking(points: Points) -> list[Tensor | None]:
+            if covariances is None:
+                return [None] * len(terms)
+            modes = torch.arange(covariances.shape[1], device=covariances.device)
+            rows = zip(terms, covariances * (modes >= sizes(points)[0] // 2), strict=True)
             return [statistic.of_beyond(self.view, row) for (statistic, _, _), row in rows]
 
         # Inside the quantity this would be repeated for each chunk, and would shrink the chunks.
@@ -154,7 +152,7 @@ class Comparison:
 
             def at(saved: list[int]) -> Field:
                 chosen = states if len(saved) == states.shape[1] else states[:, saved]
-                return Field(chosen.flatten(0, 1), paths.domain)
+                return spde.field(chosen.flatten(0, 1))
 
             beyond = known.get(paths.points) or lacking(paths.points)
             parts = []
@@ -165,6 +163,17 @@ class Comparison:
             return torch.cat(parts, dim=1).unflatten(0, (len(states), -1))
 
         return quantity
+
+    def allows_for_beyond(self, spde: SPDE) -> bool:
+        """Whether the linear part tells what sensors see of the modes that a level lacks."""
+        return self.view.knows_beyond and spde.multiplier is None
+
+    def _covariances(self, spde: SPDE, spans: list[tuple[float, float]]) -> Tensor:
+        """Under the linear part, each mode's covariance between a time and one so much later."""
+        decay, q = linear_part(spde, self.view.data)
+        begin, length = q.new_tensor(spans).T[..., None]
+        rate = decay.real.clamp(min=0)  # a growing mode is left to the levels
+        return gained_variance(q, rate, begin) * torch.exp(-(rate + 1j * decay.imag) * length)
 
     def errors(self) -> Tensor:
         """The standard error of the mean of each of the data's statistics."""

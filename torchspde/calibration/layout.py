@@ -1,5 +1,6 @@
 """How long to run the model, when to save it and on which levels, for a comparison with data."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,8 +9,12 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
+from torchspde.calibration.box import BoxSensors, grid_of
 from torchspde.calibration.comparison import Comparison
 from torchspde.calibration.linear import slopes
+from torchspde.engines.simulate import simulate_pair
+from torchspde.errors import DivergenceError
+from torchspde.model.domain import Points, sizes
 from torchspde.model.spde import SPDE
 from torchspde.schemes.base import Scheme
 
@@ -18,7 +23,10 @@ _LEAST_STEPS = 8  # with a reaction, since one that is weak now may grow in the 
 _MOST_STEPS = 2**14  # of the coarsest level
 _MOST_SPIN_UP = 2**11  # likewise
 _LEVELS = 10
-_MOST_POINTS = 2**15
+_MOST_POINTS = 2**15  # along an axis
+_MOST_CELLS = 2**21
+_COUPLED = 0.25  # the share of a path's scatter by which halving the steps may change it
+_MOST_DOUBLINGS = 4  # of stable steps, for that; a chaotic flow never gets there
 
 
 @dataclass(frozen=True)
@@ -33,7 +41,14 @@ class Layout:
 
     times: list[float]
     starts: list[list[int]]
-    levels: list[tuple[int, int]]
+    levels: list[tuple[Points, int]]
+
+
+def until(scheme: Scheme, time: float) -> Scheme:
+    """A copy of the scheme with another final time, which shares every parameter."""
+    spde, twin = copy.copy(scheme.spde), copy.copy(scheme)
+    spde.final_time, twin._modules = time, {**scheme._modules, "spde": spde}
+    return twin
 
 
 @torch.no_grad()
@@ -42,16 +57,17 @@ def lay_out(
 ) -> Layout:
     """The layout for the present parameters, whose coarsest level resolves `modes` modes."""
     spde, data = scheme.spde, comparison.view.data
-    points = max(4, 2 * modes)
+    points = spde.domain.as_points(data.sensors.least_points(modes))
     decay = spde.modes(points).decay.real
-    longest = _longest_step(spde, typical, points)
+    sloped = spde.reaction is not None and not spde.system  # the data then show its slopes
+    longest = _longest_step(spde, typical, points) if sloped else math.inf
     if not scheme.exact_noise and decay.max() > 0:
         # Such a scheme damps the noise of the modes that are faster than a step.
         longest = min(longest, 1 / float(decay.max()))
     starts: list[list[int]] = []
     if data.stationary:
         if spin_up is None:
-            slope = 0.0 if spde.reaction is None else float(slopes(spde, typical).mean())
+            slope = float(slopes(spde, typical).mean()) if sloped else 0.0
             rate = float(decay.min()) - slope
             # What is left of the initial state must be small against the data's sampling error.
             folds = math.log(20 * comparison.rows[..., 0].numel() ** 0.5)
@@ -66,22 +82,41 @@ def lay_out(
     else:
         times = comparison.times or [spde.final_time]
         steps = _least_steps(times)
-    if spde.reaction is not None:
+    if not spde.linear_and_additive:
         longest = min(longest, times[-1] / _LEAST_STEPS)
     steps *= max(1, min(math.ceil(times[-1] / steps / longest), _MOST_STEPS // steps))
+    if not spde.linear_and_additive and not (sloped and spde.drift is spde.multiplier is None):
+        steps = _tried_steps(until(scheme, times[-1]), points, steps)
     return Layout(times, starts, _levels(scheme, comparison, points, steps))
 
 
-def _longest_step(spde: SPDE, typical: Tensor, points: int) -> float:
+def _longest_step(spde: SPDE, typical: Tensor, points: Points) -> float:
     """A step that is accurate at the data's values, and stable well beyond them."""
-    if spde.reaction is None:
-        return math.inf
     initial = spde.domain.synthesise(spde.domain.resize(spde.modes(points).initial, points))
     middle = typical.mean()
-    wide = torch.cat([middle + 2 * (typical - middle), initial.cpu()])
+    wide = torch.cat([middle + 2 * (typical - middle), initial.flatten().cpu()])
     usual = slopes(spde, typical).nan_to_num(0, 0, 0).square().mean().sqrt()
     rate = max(4 * float(usual), float(slopes(spde, wide).nan_to_num(0, 0, 0).abs().max()))
     return 1 / rate if rate else math.inf
+
+
+def _tried_steps(scheme: Scheme, points: Points, steps: int) -> int:
+    """Double the steps until a few trial paths stay finite, and change little with more."""
+    stable = 0
+    while 2 * steps <= _MOST_STEPS:
+        try:
+            fine, coarse = simulate_pair(scheme, (points, 2 * steps), (points, steps), 64, seed=0)
+        except DivergenceError:
+            stable = 0
+        else:
+            change, scatter = (fine - coarse).coefficients, fine.coefficients
+            stable += 1
+            if change.norm() <= _COUPLED * (scatter - scatter.mean(0)).norm():
+                break
+            if stable > _MOST_DOUBLINGS:
+                break
+        steps *= 2
+    return steps
 
 
 def _least_steps(times: Sequence[float]) -> int:
@@ -101,25 +136,40 @@ def _least_steps(times: Sequence[float]) -> int:
 
 
 def _levels(
-    scheme: Scheme, comparison: Comparison, points: int, steps: int
-) -> list[tuple[int, int]]:
+    scheme: Scheme, comparison: Comparison, points: Points, steps: int
+) -> list[tuple[Points, int]]:
     """Levels that double, and that soon reach the modes which the sensors alias."""
-    spde, data = scheme.spde, comparison.view.data
-    exact = scheme.exact_noise and spde.reaction is None
-    own = any(not statistic.allows_for_beyond for statistic in comparison.statistics)
+    spde, data, domain = scheme.spde, comparison.view.data, scheme.spde.domain
+    exact = scheme.exact_noise and spde.linear_and_additive
+    allowed = comparison.allows_for_beyond(spde)
+    own = not (allowed and all(statistic.allows_for_beyond for statistic in comparison.statistics))
     if exact and not own and spde.initial is None:
         return [(points, steps)]
-    if exact and data.modes is not None and 2 * data.modes <= 4 * points:
-        return [(max(points, 2 * data.modes), steps)]
-    levels = [(points, steps)]
+    grid = sizes(points)
+    if exact and data.modes is not None:
+        held = [*map(max, grid, sizes(grid_of(domain, data.modes)))]
+        if math.prod(held) <= 4**domain.ndim * math.prod(grid):
+            return [(domain.as_points(n + n % 2 for n in held), steps)]
+    # Without the aliased modes the first differences are zero, and say nothing of those to come.
+    aliased = [0] * domain.ndim
+    if isinstance(data.sensors, BoxSensors) and data.modes is None:
+        aliased = [
+            (4 << axis.periodic) * n // domain.ndim
+            for axis, _, n in domain.each(data.sensors.limits)
+        ]
+    elif data.on_circle and own and _aliasing_matters(spde, comparison, grid[0]):
+        aliased = [4 * len(data.sensors)]
+    levels: list[tuple[Points, int]] = [(points, steps)]
     while len(levels) < _LEVELS:
-        finer = 2 * levels[-1][0]
-        if len(levels) == 2 and own and _aliasing_matters(spde, comparison, points):
-            # Otherwise the first differences are zero, and say nothing of those to come.
-            finer = max(finer, 4 * len(data.sensors))
-        if exact and finer > _MOST_POINTS:
+        least = aliased if len(levels) == 2 else grid
+        finer = tuple(max(2 * n, m + m % 2) for n, m in zip(grid, least, strict=True))
+        if max(finer) > _MOST_POINTS or math.prod(finer) > _MOST_CELLS:
+            finer = tuple(2 * n for n in grid)
+        if max(finer) <= _MOST_POINTS and math.prod(finer) <= _MOST_CELLS:
+            grid = finer
+        elif exact or domain.ndim > 1:
             break
-        levels.append((max(levels[-1][0], min(finer, _MOST_POINTS)), levels[-1][1] << (not exact)))
+        levels.append((domain.as_points(grid), levels[-1][1] << (not exact)))
     return levels
 
 

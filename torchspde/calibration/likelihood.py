@@ -16,6 +16,7 @@ from torchspde.calibration.parameters import Parameters
 from torchspde.calibration.result import Spectra
 from torchspde.calibration.uncertainty import covariance_of_mean
 from torchspde.model.ingredient import Ingredient, names_to_learn
+from torchspde.model.spde import SPDE
 from torchspde.schemes.base import Scheme, phi1
 
 _LINEAR = 0.15  # the spread of f′ times the time between observations that counts as linear
@@ -64,6 +65,7 @@ class Likelihood(Objective):
         steps: int = 2,
     ) -> None:
         super().__init__(scheme, data)
+        _check_model(scheme.spde)
         if data.times is None or len(data.times) < 2:
             raise ValueError(
                 "Likelihood needs a series of at least two times. Give the observations times=, "
@@ -112,6 +114,7 @@ class Likelihood(Objective):
     def _filter(self) -> kalman.Filtered:
         spde, data, blocks = self.scheme.spde, self.data, self._blocks
         assert data.times is not None
+        _check_model(spde)  # an ingredient may have been assigned since
         decay, q = linear_part(spde, data, blocks.count)
         # The reaction's mean slope joins the decay, where it is integrated exactly.
         slope = 0.0 if spde.reaction is None else slopes(spde, self._typical).mean()
@@ -242,3 +245,15 @@ class Likelihood(Objective):
             )
         residuals = (spectra.observed - spectra.fitted) / spectra.observed_error
         return Appraisal(residuals, spectra, warnings)
+
+
+def _check_model(spde: SPDE) -> None:
+    lacking = {
+        "a multiplier, whose transitions are not Gaussian": spde.multiplier is not None,
+        "a drift": spde.drift is not None,
+        "a system": spde.system,
+        f"a model on {spde.domain}": spde.domain.ndim > 1 or not spde.domain.is_complex,
+    }
+    for what, found in lacking.items():
+        if found:
+            raise ValueError(f"Likelihood cannot fit {what}. Use MomentLoss.")

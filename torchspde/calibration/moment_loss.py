@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchspde import checks
 from torchspde.calibration.comparison import Comparison, Weights, telling_lag
-from torchspde.calibration.layout import Layout, lay_out
+from torchspde.calibration.layout import Layout, lay_out, until
 from torchspde.calibration.linear import typical_values
 from torchspde.calibration.objective import (
     Appraisal,
@@ -33,13 +33,14 @@ from torchspde.calibration.statistics import (
     Statistic,
 )
 from torchspde.calibration.uncertainty import Curvature, blur
-from torchspde.calibration.view import DEFAULT_MODES, View
+from torchspde.calibration.view import View, view_of
 from torchspde.engines.base import Settings
 from torchspde.errors import TorchSPDEWarning
+from torchspde.model.spde import SPDE
 from torchspde.model.spectra import FreeNoise
 from torchspde.multilevel.estimate import Estimate
 from torchspde.multilevel.mlmc import MLMC
-from torchspde.multilevel.plans import Hierarchy, Plan, checked_levels
+from torchspde.multilevel.plans import Plan
 from torchspde.noise.streams import resolve_seed
 from torchspde.schemes.base import Scheme
 
@@ -79,8 +80,8 @@ class MomentLoss(Objective):
 
     Args:
         statistics: one or several from `torchspde.statistics`, or functions of a `Field`. By
-            default the mean and the spectrum of 16 modes, a record's cross-spectrum at two lags,
-            and with a reaction the characteristic function.
+            default the mean and the spectrum of 16 modes an axis, a record's cross-spectrum at two
+            lags, and for a nonlinear model the characteristic function.
         levels: those of `MLMC`, for a run to the last time that is compared. By default they
             follow from the model and the data.
         spin_up: how long the model runs before it counts as stationary. By default several times
@@ -104,9 +105,9 @@ class MomentLoss(Objective):
         spde = scheme.spde
         free = max((len(m.q) for m in spde.modules() if isinstance(m, FreeNoise)), default=0)
         like = torch.empty(0, dtype=spde.dtype, device=spde.device)
-        view = View(data, like, max(DEFAULT_MODES, free))
+        view = view_of(data, like, free)
         if statistics is None:
-            statistics = _default_statistics(view, spde.reaction is not None)
+            statistics = _default_statistics(view, spde)
         listed = statistics if isinstance(statistics, list | tuple) else [statistics]
         if not listed:
             raise ValueError("statistics is empty. Give at least one, or None for the defaults.")
@@ -114,9 +115,12 @@ class MomentLoss(Objective):
         if spin_up is not None and not data.stationary:
             raise ValueError("spin_up is for stationary data. Pass stationary=True, or drop it.")
         self.spin_up = None if spin_up is None else checks.positive("spin_up", spin_up)
-        if isinstance(levels, Hierarchy):
-            levels = levels.first(10)
-        self.levels = None if levels is None else checked_levels(levels)
+        self.levels = None
+        if levels is not None:
+            given = MLMC(scheme, levels=levels)
+            self.levels = given.first_levels(
+                len(given.levels) if isinstance(given.levels, list) else 8
+            )
         self._settings = asdict(Settings(**settings))
         self._comparison = Comparison(view, self.statistics)
         self._weights = Weights.of(self._comparison.rows)
@@ -208,12 +212,11 @@ class MomentLoss(Objective):
         """The estimator of `finish` of a comparison's `[batch, windows, entries]`."""
         assert self._setup is not None
         layout = self._setup.layout
-        # Shallow copies share every parameter, and leave the user's final time alone.
-        spde, scheme = copy.copy(self.scheme.spde), copy.copy(self.scheme)
-        spde.final_time, scheme._modules = layout.times[-1], {**scheme._modules, "spde": spde}
+        scheme = until(self.scheme, layout.times[-1])
         starts = layout.starts[: len(comparison.lags)]
         times = layout.times if comparison is self._comparison or starts else layout.times[-1:]
-        rows = comparison.quantity(spde, times, starts, {n for n, _ in self._setup.plan().levels})
+        grids = {points for points, _ in layout.levels[: len(self._setup.samples)]}
+        rows = comparison.quantity(scheme.spde, times, starts, grids)
         return MLMC(
             scheme, lambda paths: finish(rows(paths)), layout.levels, times, **self._settings
         )
@@ -281,23 +284,23 @@ class MomentLoss(Objective):
         if data.times is not None and not data.stationary:
             data = copy.copy(data)
             data.values, data.times = data.values[:, -1:], None
-            view = View(data, view.like)
+            view = view_of(data, view.like)
         count = min(self._modes, data.resolved)
         comparison = Comparison(view, [Spectrum(count)])
         fitted = self._estimate(self._mlmc(comparison, lambda rows: rows.mean(1)), seed, 4).mean
         assert isinstance(fitted, Tensor)
-        observed = comparison.rows.mean((0, 1))
-        (k,) = data.domain.wavenumbers(count, observed)
-        return Spectra(k, observed, comparison.errors(), fitted.cpu())
+        parts = comparison.rows.mean((0, 1)), comparison.errors(), fitted.cpu()
+        observed, error, fitted = (part[:count] for part in parts)
+        of = "field" + f"'s component {data.sensors.observed[0]}" * (data.components > 1)
+        return Spectra(data.sensors.wavenumbers(count), observed, error, fitted, of)
 
     @torch.no_grad()
     def appraise(self, seed: int) -> Appraisal:
         assert self._setup is not None
         setup, found = self._setup, []
         if setup.bias > _MOST_BIAS:
-            points, steps = setup.plan().levels[-1]
             found.append(
-                f"The finest level ({points} points, {steps} steps) may bias the parameters by "
+                f"The finest level ({setup.plan().levels[-1]}) may bias the parameters by "
                 f"{setup.bias:.2g} standard errors. Give finer levels=, or fewer modes."
             )
         if self._weights.least_worth < _LEAST_WORTH:
@@ -371,12 +374,13 @@ def _levelled(mlmc: MLMC, tolerance: float, count: int, seed: int) -> tuple[Esti
         share = min(1.0, max(worst, 1.25 * share))
 
 
-def _default_statistics(view: View, nonlinear: bool) -> Sequence[Statistic]:
+def _default_statistics(view: View, spde: SPDE) -> Sequence[Statistic]:
     data, count = view.data, view.count(None)
-    chosen: list[Statistic] = [Mean(1 if data.stationary else min(count, 4)), Spectrum()]
+    uniform = data.stationary and spde.drift is None and all(a.periodic for a in data.domain.axes)
+    chosen: list[Statistic] = [Mean(1 if uniform else min(count, 4)), Spectrum()]
     if data.stationary and data.times is not None and len(data.times) > 1:
         chosen += [CrossSpectrum(lag=lag) for lag in sorted({1, telling_lag(data)})]
-    if nonlinear:
+    if not spde.linear_and_additive:
         chosen.append(Characteristic(modes=None if data.has_gaps else min(count, 4)))
     return chosen
 

@@ -79,6 +79,12 @@ class Objective(nn.Module):
             )
         if data.domain != scheme.spde.domain:
             raise ValueError(f"The data are on {data.domain}, the model on {scheme.spde.domain}.")
+        if data.components != scheme.spde.components:
+            raise ValueError(
+                f"The data have {data.components} components, and the model "
+                f"{scheme.spde.components}. Give Observations components=, and NaN for the values "
+                "of a component that is not measured."
+            )
         self.data = data
 
     def forward(self, seed: int | None = None, frozen: bool = False) -> Tensor:

@@ -8,14 +8,16 @@ import torch
 from torch import Tensor
 
 from torchspde import checks
+from torchspde.calibration.box import BoxSensors
 from torchspde.calibration.sensors import Sensors
 from torchspde.errors import warn
-from torchspde.model.domain import Periodic
+from torchspde.model.domain import Domain, check_domain, sizes
 from torchspde.model.field import Field
 
 MAX_VALUES = 2**27  # 1 GiB in float64
 _ROUNDING = 1e-6  # relative to the largest value; a few units of float32's last place
 _FILL_VALUE = 1e30
+_ARRAYS = (".npy", ".npz")
 
 
 class Observations:
@@ -28,35 +30,40 @@ class Observations:
     | given | False | `[series?, times, space]` | independent runs, at those times |
     | given | True | `[series?, times, space]` | records of the stationary state |
 
+    Here `space` is an axis of components, for a system, and then one axis for each of the domain's.
+
     Args:
         values: an array, a tensor, a `Field` or an xarray `DataArray`. The last two bring their
             own times, and a `DataArray` its positions.
         times: increasing times in the model's unit. False ignores those that `values` brings.
-        x: the positions; by default equally spaced around the circle, from 0.
+        x: the positions; by default the domain's own grid. With several axes, a tuple of the
+            positions along each, or `[sensors, axes]` for values with one axis of sensors.
         noise: the standard deviation of independent Gaussian measurement errors, as one number
             or one for each position.
         modes: for values of a truncated field, such as `simulate` gives, how many modes from 0
             on it holds. By default it holds all, and the sensors alias the high ones, unless
             the values show that the highest modes of their grid are empty.
+        components: the number of a system's components. One that is not measured is all NaN.
 
     Attributes:
-        values: float64 `[series, times, space]`, sorted by position. Independent snapshots are
-            series of one time each.
+        values: float64 `[series, times, columns]`, with a column for each position and component
+            that has values. Independent snapshots are series of one time each.
     """
 
     def __init__(
         self,
         values: Any,
-        domain: Periodic,
+        domain: Domain,
         times: Any = None,
         x: Any = None,
         stationary: bool = False,
         noise: Any = None,
         *,
-        modes: int | None = None,
+        modes: Any = None,
+        components: int = 1,
     ) -> None:
-        if not isinstance(domain, Periodic):
-            raise ValueError(f"domain must be a domain such as Periodic(1.0), not {domain!r}.")
+        check_domain(domain)
+        self.components = checks.integer("components", components)
         if not isinstance(stationary, bool | np.bool_):
             raise ValueError(f"stationary must be True or False, not {stationary!r}.")
         self.domain, self.stationary = domain, bool(stationary)
@@ -64,28 +71,76 @@ class Observations:
         if isinstance(values, Field):
             if values.domain != domain:
                 raise ValueError(f"The field lives on {values.domain}, not on {domain}.")
-            modes = values.points // 2 if modes is None else modes
+            held = [n >> axis.periodic for axis, _, n in domain.each(sizes(values.points))]
+            modes = held if modes is None else modes
+            self.components = len(values.components)
             values, times = values.values(), values.times if times is None else times
         elif hasattr(values, "dims") and hasattr(values, "coords"):
             from torchspde.calibration.readers import table_from_dataarray
 
+            _check_one_axis(domain, self.components, "a DataArray")
             values, times, x, self.time_unit = _unpack(table_from_dataarray(values), times, x)
         self.times = None if times is None or times is False else _checked_times(times)
-        values = self._shaped(_numbers("values", values, gaps=True))
-        self.values, self.sensors, self.noise = _located(values, domain, x, noise)
-        self.modes = self._modes_held() if modes is None else checks.integer("modes", modes)
+        values = _numbers("values", values, gaps=True)
+        modes = None if modes is None else domain.per_axis("modes", modes)
+        self.modes: Any = modes and domain.as_points(modes)
+        self.sensors: Sensors
+        if self.on_circle:
+            self.values, self.sensors, self.noise = _located(self._shaped(values), domain, x, noise)
+            self.modes = self.modes or self._modes_held()
+        else:
+            self._fill_box(values, x, noise, modes)
+
+    @property
+    def on_circle(self) -> bool:
+        """Whether these are values of one component on a circle."""
+        return self.domain.ndim == self.components == 1 and self.domain.is_complex
+
+    def _fill_box(self, values: Tensor, x: Any, noise: Any, modes: tuple[int, ...] | None) -> None:
+        domain, system = self.domain, self.components > 1
+        scattered = domain.ndim > 1 and getattr(x, "ndim", 0) == 2
+        axes = ["component"] * system + (["sensor"] if scattered else [*"xyz"[: domain.ndim]])
+        space = values.shape[-len(axes) :]
+        if values.ndim - len(axes) not in (1, 2) or (system and space[0] != self.components):
+            count = f", with {self.components} components" * system
+            raise ValueError(
+                f"values has shape {tuple(values.shape)}, but on {domain} it must be "
+                f"[snapshots or times, {', '.join(axes)}]{count}, perhaps after an axis of series. "
+                "For a system give components=."
+            )
+        positions = _positions(domain, x, space[system:], scattered)
+        for axis, dim in domain.each() if x is None else ():
+            first, second, last = (values.select(dim, n % values.shape[dim]) for n in (0, 1, -1))
+            if axis.periodic and first.allclose(last) and not first.allclose(second):
+                raise ValueError(
+                    f"Along axis {dim + domain.ndim} the last values repeat the first. Leave out "
+                    "the end point of a periodic grid, or give x."
+                )
+        noise = _numbers("noise", 0.0 if noise is None else noise)
+        if system and noise.shape == space[:1]:
+            noise = noise.reshape(-1, *[1] * (len(space) - 1)).expand(space)
+        if noise.shape not in ((), space) or (noise < 0).any():
+            raise ValueError(
+                "noise is a standard deviation: give one number, one for each component, or an "
+                f"array of shape {tuple(space)}, and none negative."
+            )
+        values = self._shaped(values.flatten(-len(axes)))
+        columns = (~values.isnan().flatten(0, 1).all(0)).nonzero().flatten()
+        self.values, self.noise = values[..., columns], noise.expand(space).flatten()[columns]
+        self.sensors = BoxSensors.of(domain, positions, self.components, columns, modes)
 
     @classmethod
     def from_file(
         cls,
         path: str | os.PathLike[str],
-        domain: Periodic,
+        domain: Domain,
         times: Any = None,
         x: Any = None,
         stationary: bool = False,
         noise: Any = None,
         *,
-        modes: int | None = None,
+        modes: Any = None,
+        components: int = 1,
         variable: str | None = None,
         **options: Any,
     ) -> "Observations":
@@ -95,15 +150,21 @@ class Observations:
         """
         from torchspde.calibration.readers import read_table
 
-        values, times, x, unit = _unpack(read_table(path, variable, **options), times, x)
-        data = cls(values, domain, times, x, stationary, noise, modes=modes)
+        table = read_table(path, variable, **options)
+        if table.x is not None or table.times is not None or not str(path).endswith(_ARRAYS):
+            _check_one_axis(check_domain(domain), components, "this file")
+        values, times, x, unit = _unpack(table, times, x)
+        data = cls(values, domain, times, x, stationary, noise, modes=modes, components=components)
         data.time_unit = unit
         return data
 
     @property
     def x(self) -> Tensor:
-        """The positions of the last axis of `values`."""
-        return self.sensors.x
+        """The positions of the last axis of `values`; `[columns, axes]` with several axes."""
+        sensors = self.sensors
+        if isinstance(sensors, BoxSensors):
+            return sensors.x[sensors.columns % len(sensors.x)].squeeze(1)
+        return sensors.x
 
     @property
     def has_gaps(self) -> bool:
@@ -113,7 +174,8 @@ class Observations:
     @property
     def resolved(self) -> int:
         """How many modes, from 0 on, the data say something about."""
-        return min(self.sensors.resolved, self.modes or self.sensors.resolved)
+        resolved = self.sensors.resolved
+        return min(resolved, self.modes or resolved) if self.on_circle else resolved
 
     def _shaped(self, values: Tensor) -> Tensor:
         """The values as `[series, times, space]`."""
@@ -149,7 +211,7 @@ class Observations:
         return count if count < len(sizes) else None
 
     def __repr__(self) -> str:
-        series, times, space = self.values.shape
+        (series, times, _), space = self.values.shape, len(self.sensors.x)
         if self.times is None:
             what = (
                 f"{series * times} {'stationary' if self.stationary else 'independent'} snapshots"
@@ -157,6 +219,8 @@ class Observations:
         else:
             what = f"{series} {'stationary ' * self.stationary}series of {times} times"
         parts = [what, f"{space} {'grid points' if self.sensors.regular else 'sensors'}"]
+        if self.components > 1:
+            parts.append(f"{len(self.sensors.observed)} of {self.components} components")
         if self.has_gaps:
             parts.append(f"{self.values.isnan().double().mean():.1%} missing")
         if self.modes is not None:
@@ -170,6 +234,40 @@ def _unpack(table: Any, times: Any, x: Any) -> tuple[Any, Any, Any, str | None]:
     """A reader's values, times, positions and time unit, where the user gave none."""
     unit = table.time_unit if times is None else None
     return table.values, table.times if times is None else times, table.x if x is None else x, unit
+
+
+def _check_one_axis(domain: Domain, components: int, source: str) -> None:
+    if domain.ndim > 1 or components != 1:
+        raise ValueError(
+            f"Several axes or components cannot be read from {source}. Give an array, or a .npy "
+            "file, of shape [..., component?, x, y?, z?], with times= and x= as arguments."
+        )
+
+
+def _positions(domain: Domain, given: Any, shape: Any, scattered: bool) -> list[Tensor] | Tensor:
+    """The positions along each axis of a grid of this shape, or scattered ones."""
+    if given is None:
+        return [axis.grid(n, torch.device("cpu")) for axis, _, n in domain.each(shape)]
+    if scattered:
+        along, wanted = [*_numbers("x", given).T], [*shape] * domain.ndim
+    else:
+        several = domain.ndim > 1 and isinstance(given, tuple | list)
+        along = [_numbers("x", part).flatten() for part in (given if several else [given])]
+        wanted = [*shape]
+    if (found := [len(part) for part in along]) != wanted:
+        raise ValueError(
+            f"x has {found} positions along the axes, but the values need {wanted}. With several "
+            "axes give a tuple with the positions along each, or an array [sensors, axes]."
+        )
+    for axis, _, x in domain.each(along):
+        low = float(x.min()) if axis.periodic else 0.0
+        slack = (1e-4 if axis.periodic else 1e-6) * axis.length
+        if x.min() < low - slack or x.max() > low + axis.length + slack:
+            raise ValueError(
+                f"x runs from {x.min():g} to {x.max():g}, which does not fit an axis from 0 to "
+                f"{axis.length:g}. Give both in one unit, and count x from the first wall."
+            )
+    return torch.stack(along, 1) if scattered else along
 
 
 def _numbers(name: str, given: Any, gaps: bool = False) -> Tensor:
@@ -214,7 +312,7 @@ def _checked_times(given: Any) -> Tensor:
 
 
 def _located(
-    values: Tensor, domain: Periodic, given: Any, noise: Any
+    values: Tensor, domain: Domain, given: Any, noise: Any
 ) -> tuple[Tensor, Sensors, Tensor]:
     """Values, sensors and noise in order of position, less empty and repeated columns."""
     count, length = values.shape[-1], domain.length

@@ -7,30 +7,30 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchspde.model.domain import Periodic
+from torchspde.model.domain import Domain
 from torchspde.model.field import Field
 
-_ON_GRID = 0.02  # of a spacing: positions in a text file have been rounded
+ON_GRID = 0.02  # of a spacing: positions in a text file have been rounded
 
 
 @dataclass(frozen=True)
 class Sensors:
-    """Increasing float64 positions within one period.
+    """Increasing float64 positions within one period of a circle.
 
     Attributes:
         regular: whether they are equally spaced around the whole circle.
     """
 
-    domain: Periodic
+    domain: Domain
     x: Tensor
     regular: bool
 
     @classmethod
-    def at(cls, domain: Periodic, x: Tensor) -> "Sensors":
+    def at(cls, domain: Domain, x: Tensor) -> "Sensors":
         """Sensors at increasing positions, moved onto a grid if they are one but for rounding."""
         (grid,) = domain.grid(len(x), x)
         grid = grid + (x - grid).mean()
-        regular = bool((x - grid).abs().max() <= _ON_GRID * domain.length / len(x))
+        regular = bool((x - grid).abs().max() <= ON_GRID * domain.length / len(x))
         return cls(domain, grid if regular else x, regular)
 
     def __len__(self) -> int:
@@ -44,6 +44,19 @@ class Sensors:
     def resolved(self) -> int:
         """How many modes, from 0 on, so many values can tell apart."""
         return (len(self) + 1) // 2
+
+    @property
+    def observed(self) -> list[int]:
+        """The components that are measured."""
+        return [0]
+
+    def wavenumbers(self, count: int) -> Tensor:
+        """The |k| of the first modes."""
+        return self.domain.wavenumbers(count, self.x)[0]
+
+    def least_points(self, count: int) -> tuple[int, ...]:
+        """The coarsest grid that has the first modes."""
+        return (max(4, 2 * count),)
 
     def basis(self, modes: Tensor) -> Tensor:
         """The basis functions of signed mode numbers at the sensors, `[sensors, modes]`."""
@@ -61,6 +74,10 @@ class Sensors:
         widths = (spacing + spacing.roll(1)) / 2
         widths = widths.clamp(max=3 * self.domain.length / len(self))
         return widths[:, None] * self.basis(torch.arange(count)).conj()
+
+    def synthesis(self, count: int) -> Tensor:
+        """The map, `[sensors, count]`, whose real part takes the first modes back to values."""
+        return self.basis(torch.arange(count)) * self.domain.multiplicity(count, self.x)
 
     def field(self, values: Tensor) -> Field:
         """The field that the quadrature makes of complete values, `[..., sensors]`."""

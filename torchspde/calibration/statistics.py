@@ -43,12 +43,16 @@ class Statistic:
         return None
 
     def of_model(self, view: View, now: Field, later: Field, beyond: Any) -> Tensor:
-        """`[batch, entries]` from the model's fields, `[batch]`, and the result of `of_beyond`."""
+        """`[batch, entries]` from a batch of the model's fields, and from `of_beyond` or None."""
         raise NotImplementedError
 
     def of_data(self, view: View, now: Tensor, later: Tensor) -> Tensor:
         """Rows with the same expectation, from noisy values with gaps, `[rows, sensors]`."""
         raise NotImplementedError
+
+
+def _with(beyond: Tensor | None, products: Tensor) -> Tensor:
+    return products if beyond is None else products + beyond.to(products)
 
 
 def _pairs(modes: Tensor) -> Tensor:
@@ -70,7 +74,7 @@ class Mean(Statistic):
 
 @dataclass(frozen=True)
 class Spectrum(Statistic):
-    """The squared magnitudes of the lowest modes."""
+    """The squared magnitudes of the lowest modes, and their covariances between components."""
 
     modes: int | None = None
 
@@ -78,13 +82,14 @@ class Spectrum(Statistic):
         return view.aliased(covariances, view.count(self.modes)).real
 
     def of_model(self, view: View, now: Field, later: Field, beyond: Any) -> Tensor:
-        modes = view.modes(now, view.count(self.modes))
-        squares = (modes * modes.conj()).real
-        return squares + beyond.to(squares)
+        count = view.count(self.modes)
+        modes, (mine, theirs) = view.modes(now, count), view.pairs(count)
+        return _with(beyond, (modes[:, mine] * modes[:, theirs].conj()).real)
 
     def of_data(self, view: View, now: Tensor, later: Tensor) -> Tensor:
         count = view.count(self.modes)
-        noise = view.data.noise.square() @ view.data.sensors.analysis(count).abs().square()
+        analysis, (mine, theirs) = view.data.sensors.analysis(count), view.pairs(count)
+        noise = view.data.noise.square() @ (analysis[:, mine] * analysis[:, theirs].conj()).real
         return view.data_products(now, now, count).real - noise
 
 
@@ -103,8 +108,9 @@ class CrossSpectrum(Statistic):
 
     def of_model(self, view: View, now: Field, later: Field, beyond: Any) -> Tensor:
         count = view.count(self.modes)
-        products = view.modes(later, count) * view.modes(now, count).conj()
-        return _pairs(products + beyond.to(products))
+        mine, theirs = view.pairs(count)
+        products = view.modes(later, count)[:, mine] * view.modes(now, count)[:, theirs].conj()
+        return _pairs(_with(beyond, products))
 
     def of_data(self, view: View, now: Tensor, later: Tensor) -> Tensor:
         return _pairs(view.data_products(later, now, view.count(self.modes)))
@@ -115,26 +121,31 @@ class _Pointwise(Statistic):
 
     average: bool
 
-    def _functions(self, view: View, values: Tensor, variance: Tensor) -> Tensor:
+    def _functions(self, values: Tensor, spread: Any, variance: Tensor) -> Tensor:
         """`[rows, functions, sensors]` with Gaussian noise added, or removed if `variance` < 0."""
         raise NotImplementedError
 
     def _columns(self, view: View) -> range:
         count = len(view.data.sensors)
-        return range(0, count, math.ceil(count / _MOST_SENSORS))
+        stride = math.ceil(count / _MOST_SENSORS)
+        return range(0, count, stride | (view.data.domain.ndim > 1))  # so as not to follow one row
 
     def _count(self, view: View) -> int | None:
         return None if self.modes is None else view.count(self.modes)
 
-    def _reduced(self, results: Tensor) -> Tensor:
-        return results.mean(-1) if self.average else results.flatten(1)
+    def _results(self, view: View, values: Tensor, variance: Tensor) -> Tensor:
+        centre, spread = view.standard(self._columns(view), values)
+        return self._functions(values - centre, spread, variance)
+
+    def _reduced(self, view: View, results: Tensor) -> Tensor:
+        return view.pooled(results, self._columns(view)) if self.average else results.flatten(1)
 
     def of_beyond(self, view: View, covariances: Tensor) -> Tensor:
         return view.added_variance(covariances, self._columns(view), self._count(view))
 
     def of_model(self, view: View, now: Field, later: Field, beyond: Any) -> Tensor:
         values = view.values(now, self._columns(view), self._count(view))
-        return self._reduced(self._functions(view, values - view.centre, beyond.to(values)))
+        return self._reduced(view, self._results(view, values, _with(beyond, values.new_zeros(()))))
 
     def of_data(self, view: View, now: Tensor, later: Tensor) -> Tensor:
         columns, noise = self._columns(view), view.data.noise.square()
@@ -146,7 +157,7 @@ class _Pointwise(Statistic):
         else:
             smoothing = view.smoothing(columns, view.count(self.modes))
             values, noise = now @ smoothing, noise @ smoothing.square()
-        return self._reduced(view.filled(self._functions(view, values - view.centre, -noise)))
+        return self._reduced(view, view.filled(self._results(view, values, -noise)))
 
 
 @dataclass(frozen=True)
@@ -168,7 +179,7 @@ class Moments(_Pointwise):
         }
         object.__setattr__(self, "orders", tuple(sorted(orders)))
 
-    def _functions(self, view: View, values: Tensor, variance: Tensor) -> Tensor:
+    def _functions(self, values: Tensor, spread: Any, variance: Tensor) -> Tensor:
         powers = [torch.ones_like(values[:1]), values]
         for order in range(1, max(self.orders)):
             powers.append(torch.addcmul(values * powers[-1], order * variance, powers[-2]))
@@ -192,9 +203,9 @@ class Characteristic(_Pointwise):
         frequencies = {checks.positive("Each frequency", t) for t in given}
         object.__setattr__(self, "frequencies", tuple(sorted(frequencies)))
 
-    def _functions(self, view: View, values: Tensor, variance: Tensor) -> Tensor:
+    def _functions(self, values: Tensor, spread: Any, variance: Tensor) -> Tensor:
         waves = []
-        for rate in (frequency / view.spread for frequency in self.frequencies):
+        for rate in (frequency / spread for frequency in self.frequencies):
             angle, size = rate * values, torch.exp(-(rate**2) / 2 * variance)
             waves += [size * angle.cos(), size * angle.sin()]
         return torch.stack(waves, dim=1)

@@ -1,29 +1,36 @@
 """The model and the data as the same sensors see them."""
 
 from collections.abc import Callable, Hashable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchspde import checks
+from torchspde.calibration.box import BoxSensors, grid_of
 from torchspde.calibration.observations import Observations
+from torchspde.model.domain import sizes
 from torchspde.model.field import Field
 
-DEFAULT_MODES = 16
+DEFAULT_MODES = 16  # for each axis
+_MOST_PAIRED = 4  # components whose covariances are all compared
 
 
 class View:
     """Linear maps from the model's fields, and from the data's values, to what is compared.
 
+    This is the view of one component on a circle.
+
     Attributes:
         like: a tensor of the model's dtype and device.
-        centre, spread: the data's overall mean and standard deviation.
+        knows_beyond: whether it can allow for the modes that a level lacks.
     """
 
-    def __init__(self, data: Observations, like: Tensor, modes: int = DEFAULT_MODES) -> None:
+    knows_beyond = True
+
+    def __init__(self, data: Observations, like: Tensor, modes: int) -> None:
         self.data, self.like, self._default = data, like, min(modes, data.resolved)
-        self.centre = float(data.values.nanmean())
-        self.spread = float((data.values - self.centre).square().nanmean().sqrt()) or 1.0
+        self._standard = _mean_and_spread(data.values)
         self._maps: dict[Hashable, Tensor] = {}
 
     def count(self, modes: int | None) -> int:
@@ -36,8 +43,21 @@ class View:
             )
         return count
 
+    def standard(self, columns: range, like: Tensor) -> tuple[Any, Any]:
+        """The data's overall mean and standard deviation, for the components of some columns."""
+        return self._standard
+
+    def pooled(self, results: Tensor, columns: range) -> Tensor:
+        """`[rows, functions, columns]`, averaged over the columns of each component."""
+        return results.mean(-1)
+
+    def pairs(self, count: int) -> tuple[Any, Any]:
+        """Which of the modes are multiplied with which: each with itself first."""
+        return slice(None), slice(None)
+
     def _held(self, field: Field) -> int:
-        return min(field.points // 2, self.data.modes or field.points)
+        (points,) = sizes(field.points)
+        return min(points // 2, self.data.modes or points)
 
     def _apply(self, field: Field, key: Hashable, of_values: Callable[[Tensor], Tensor]) -> Tensor:
         """A linear function of the sensors' values, as one small product with the coefficients."""
@@ -109,9 +129,7 @@ class View:
     def smoothing(self, columns: range, count: int) -> Tensor:
         """The map from all sensors' values to their lowest modes' values at some of them."""
         sensors = self.data.sensors
-        basis = sensors.basis(torch.arange(count))[columns]
-        basis = basis * self.data.domain.multiplicity(count, basis)
-        return (sensors.analysis(count) @ basis.T).real
+        return (sensors.analysis(count) @ sensors.synthesis(count)[columns].T).real
 
     def values(self, field: Field, columns: range, count: int | None) -> Tensor:
         """The values at some sensors, smoothed to `count` modes unless that is None."""
@@ -150,7 +168,9 @@ class View:
 
         Each product of two values is weighted by how seldom both are present.
         """
-        products = self.data_modes(first, count) * self.data_modes(second, count).conj()
+        mine, theirs = self.pairs(count)
+        products = self.data_modes(first, count)[:, mine]
+        products = products * self.data_modes(second, count)[:, theirs].conj()
         if not (first.isnan().any() or second.isnan().any()):
             return products
         left, right = (~first.isnan()).double(), (~second.isnan()).double()
@@ -162,8 +182,82 @@ class View:
             )
         excess = (1 / together - 1 / torch.outer(left.mean(0), right.mean(0))).to(products.dtype)
         first, second = ((rows - rows.nanmean(0)).nan_to_num() for rows in (first, second))
+        analysis = self.data.sensors.analysis(count).T
         corrections = [
-            (((first * weights) @ excess) * (second * weights.conj())).sum(1)
-            for weights in self.data.sensors.analysis(count).T
+            (((first * ours) @ excess) * (second * others.conj())).sum(1)
+            for ours, others in zip(analysis[mine], analysis[theirs], strict=True)
         ]
         return products + torch.stack(corrections, dim=1)
+
+
+class BoxView(View):
+    """The view through `BoxSensors`. The model is read at the sensors, as the data were.
+
+    Modes are those of the values less the line between the walls, which would drown their scatter.
+    """
+
+    knows_beyond = False
+
+    def __init__(self, data: Observations, like: Tensor, modes: int) -> None:
+        super().__init__(data, like, modes)
+        assert isinstance(data.sensors, BoxSensors)
+        self.sensors = sensors = data.sensors
+        self._own = sensors.component[:, None] == torch.tensor(sensors.observed)
+        each = [_mean_and_spread(data.values[..., own]) for own in self._own.T]
+        self._standards = self._own.double() @ torch.tensor(each, dtype=torch.float64)
+
+    def standard(self, columns: range, like: Tensor) -> tuple[Any, Any]:
+        return self._cached(("standard", columns), lambda: self._standards[columns], like).unbind(1)
+
+    def pooled(self, results: Tensor, columns: range) -> Tensor:
+        def build() -> Tensor:
+            return self._own[columns] / self._own[columns].sum(0).clamp(min=1)
+
+        return (results @ self._cached(("pooled", columns), build, results)).flatten(1)
+
+    def pairs(self, count: int) -> tuple[Any, Any]:
+        parts = range(len(self.sensors.observed))
+        if not 1 < len(parts) <= _MOST_PAIRED:
+            return super().pairs(count)
+        pairs = [(a, a) for a in parts] + [(a, b) for a in parts for b in parts if a < b]
+        return tuple([p[side] * count + n for p in pairs for n in range(count)] for side in (0, 1))  # type: ignore[return-value]
+
+    def _read(self, field: Field) -> Tensor:
+        if self.data.modes is not None:
+            held = sizes(grid_of(field.domain, self.data.modes))
+            field = field.resize([*map(min, held, sizes(field.points))])
+        return self.sensors.read(field)
+
+    def modes(self, field: Field, count: int) -> Tensor:
+        def build() -> Tensor:
+            return torch.view_as_real(self.sensors.analysis(count).resolve_conj()).flatten(1)
+
+        values = self._read(field)
+        if field.domain.lifted:
+            values = values - self._cached("lift", lambda: self.sensors.lift, values)
+        parts = values @ self._cached(("analysis", count), build, values)
+        return torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
+
+    def data_modes(self, values: Tensor, count: int) -> Tensor:
+        return super().data_modes(values - self.sensors.lift, count)
+
+    def values(self, field: Field, columns: range, count: int | None) -> Tensor:
+        values = self._read(field)
+        if count is None:
+            return values[:, columns.start : columns.stop : columns.step]
+        key = ("smoothing", columns, count)
+        return values @ self._cached(key, lambda: self.smoothing(columns, count), values)
+
+    def seen(self, field: Field) -> Field:
+        return self.sensors.field(self._read(field))
+
+
+def view_of(data: Observations, like: Tensor, modes: int = 0) -> View:
+    """The view of some data, in which statistics look at no fewer than `modes` by default."""
+    kind = View if data.on_circle else BoxView
+    return kind(data, like, max(modes, DEFAULT_MODES * data.domain.ndim))
+
+
+def _mean_and_spread(values: Tensor) -> tuple[float, float]:
+    mean = float(values.nanmean())
+    return mean, float((values - mean).square().nanmean().sqrt()) or 1.0
