@@ -12,7 +12,7 @@ run: $(READY)
 	$(BIN)/torchspde estimate --equation trigonometric --tolerance 1e-4
 
 test: $(READY)
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .

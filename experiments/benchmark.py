@@ -7,6 +7,7 @@ Euler in float32, warm, on torch's threads. The baseline's chunk size is tuned f
 import argparse
 import math
 import os
+import statistics
 import tempfile
 from functools import partial
 from unittest.mock import patch
@@ -93,7 +94,7 @@ def tolerance(rounds):
     batch = 2**25 // points**2
     baseline = tuned(partial(baselines.estimate, [(points, points)], [batch]))
     plain = race({"plain": baseline}, rounds)["plain"] * samples / batch
-    ours = sorted(run.seconds for run in runs)[len(runs) // 2]
+    ours = statistics.median(run.seconds for run in runs)
     yield {
         "ours": ours,
         "plain": plain,
@@ -168,11 +169,7 @@ def gradient_memory(engine, samples, steps):
 def memory(rounds):
     """Peak memory of a gradient at N = 32, in MB, as the samples or the steps grow tenfold."""
     for engine in ("fused", "torch"):
-        for samples, steps in [
-            (3_000, 32),
-            (30_000, 32),
-            (3_000, 320),
-        ]:
+        for samples, steps in [(5_000, 32), (50_000, 32), (5_000, 320)]:
             growth = in_new_process(gradient_memory, engine, samples, steps)
             yield {"engine": engine, "samples": samples, "steps": steps, "MB": growth}
 
@@ -208,9 +205,14 @@ def overhead(rounds):
             mlmc(plan=frozen).mean.backward()
             optimizer.step()
 
+        def plain(levels=frozen.levels):
+            for fine, coarse in zip(levels, [None, *levels], strict=False):
+                baselines.value_and_gradient(fine, coarse, 16, 2**17)
+
         step()
-        times = sorted(seconds(step) for _ in range(50 * rounds))
-        yield {"levels": count, "median": 1e3 * times[len(times) // 2]}
+        times = [(seconds(step), seconds(plain)) for _ in range(30 * rounds)]
+        ours, baseline = (1e3 * statistics.median(column) for column in zip(*times, strict=True))
+        yield {"levels": count, "fused": ours, "baseline": baseline}
 
 
 def _first_calls():

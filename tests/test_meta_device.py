@@ -46,6 +46,24 @@ MODELS = {
     "coefficients": lambda: ts.SPDE(
         ts.Periodic(), 1, torch.sin, 1, ts.Coefficients([1, 2j], learn="coefficients"), 0.5
     ),
+    "channel": lambda: ts.SPDE(
+        ts.Periodic(1.0, 2.0) * ts.Dirichlet(1.0, values=(0, 1)),
+        ts.Diffusion((0.1, 0.2, 0.3), velocity=1, learn="diffusivity"),
+        noise=ts.MaternNoise(learn="length"),
+        initial=lambda x, y, z: z + x * y,
+        final_time=0.5,
+        drift=lambda u, t: t * (u * u.derivative(2) + 1).laplacian() - u.mean(),
+        dealias=1.5,
+    ),
+    "system": lambda: ts.SPDE(
+        ts.Neumann(),
+        (0.1, ts.Diffusion(0.1, learn="diffusivity")),
+        lambda u, v: (v, -u),
+        initial=(ts.Values([1, 2, 3]), ts.GaussianField(1.0, 0.1)),
+        final_time=0.5,
+        components=2,
+        multiplier=lambda u, v: (u.sin(), 0.5),
+    ),
 }
 
 
@@ -73,10 +91,11 @@ def test_a_scheme_runs_forward_and_backward(scheme):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_coupled_paths_run_forward_and_backward(name):
-    model = ts.ExponentialEuler(MODELS[name]()).to("meta")
+    scheme = ts.Milstein if name == "system" else ts.ExponentialEuler
+    model = scheme(MODELS[name](), tamed=name != "paper").to("meta")
     with OneDevice():
         fine, coarse = ts.simulate_pair(model, (8, 4), (4, 2), 3, seed=0, times=[0, 0.25, 0.5])
-        assert (fine.engine, fine.shape, coarse.points) == ("torch", (3, 3), 4)
+        assert (fine.engine, fine.shape[:2], coarse.values().shape[-1]) == ("torch", (3, 3), 4)
         assert_gradients_arrive(model, (fine - coarse).norm().sum())
 
 
