@@ -9,9 +9,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import xarray
 
 import torchspde as ts
 from torchspde.cli import main
+from torchspde.cli.options import EQUATIONS
 from torchspde.multilevel.run import Run
 
 LINEAR = ["--equation", "linear", "--engine", "torch"]
@@ -114,6 +116,50 @@ def test_simulate_saves_the_paths_of_the_library():
     assert result_in("a")["times"] == times and Path("a/paths.png").exists()
 
 
+def test_the_help_offers_every_ready_made_equation():
+    assert set(EQUATIONS) == set(ts.equations.__all__)
+
+
+@pytest.mark.parametrize("name", EQUATIONS)
+def test_a_ready_made_equation_runs_by_default_and_its_config_repeats_it(name, no_pictures):
+    flags = ["--engine", "torch", "--seed", "0"]
+    assert main(["simulate", "--equation", name, *flags, "--out", "a"]) == 0
+    settings = result_in("a")["config"]
+    scheme = ts.ExponentialEuler(getattr(ts.equations, name)())
+    expected = ts.simulate(scheme, settings["points"], 128, seed=0, engine="torch").values()
+    np.testing.assert_array_equal(np.load("a/paths.npy"), expected)
+    assert main(["simulate", "--config", "a/config.yaml", "--out", "b"]) == 0
+    assert result_in("b") == result_in("a")
+
+
+def test_a_ready_made_system_moves_to_a_plane_and_is_saved_with_its_noise_and_a_film():
+    words = "simulate --equation fitzhugh_nagumo --equation.parameters.current 0.5 --seed 0 --out a"
+    words += " --equation.length [2,1] --equation.initial [x,0] --points [4,3] --steps 2"
+    words += " --save_every 1 --save_noise true --format nc --animate true --tamed true"
+    assert main(words.split()) == 0
+    spde = ts.equations.fitzhugh_nagumo(
+        current=0.5, domain=ts.Neumann(2.0, 1.0), initial=(lambda x, y: x, 0.0)
+    )
+    expected = ts.simulate(ts.ExponentialEuler(spde, tamed=True), (4, 3), 2, 1, 0, [0, 0.5, 1])
+    with xarray.open_dataset("a/paths.nc") as saved:
+        np.testing.assert_allclose(saved["u"], expected.values(), atol=1e-6)
+        assert list(saved["noise"].dims) == result_in("a")["axes"]
+    assert result_in("a")["files"][:3] == ["paths.nc", "paths.png", "paths.gif"]
+    assert result_in("a")["domain"]["boundary"] == ["neumann", "neumann"]
+
+
+def test_the_mean_of_a_system_on_a_plane_has_its_closed_form():
+    words = "estimate --equation.components [u,v] --equation.boundary [dirichlet,periodic]"
+    words += " --equation.decay [0.1*k^2,1] --equation.initial sin(pi*x) --equation.noise 1e-8"
+    words += " --levels [[[3,2],2],[[6,4],4]] --samples [20,10] --seed 0 --out a"
+    assert main(words.split()) == 0
+    result, shape = result_in("a"), np.sin(np.pi * (np.arange(6) + 0.5) / 6)[:, None]
+    assert result["axes"] == ["component", "x", "y"] and "estimate.png" in result["files"]
+    expected = np.exp([-0.1 * np.pi**2, -1])[:, None, None] * shape * np.ones(4)
+    np.testing.assert_allclose(np.load("a/mean.npy"), expected, atol=1e-3)
+    assert np.load("a/standard_error.npy").shape == (2, 6, 4)
+
+
 def test_diagnose_saves_the_table_of_the_library():
     flags = ["--samples", "50", "--levels", "3", "--seed", "2", "--out", "a"]
     assert main(["diagnose", *LINEAR, *flags]) == 0
@@ -169,7 +215,15 @@ class TestEarlierResults:
         assert Path("a/mean.npy").read_bytes() == earlier[Path("a/mean.npy")]
 
     def test_survive_a_run_that_diverges(self, earlier, capsys):
-        flags = ["--equation.gain", "1e30", "--levels", "[[4, 4]]", "--samples", "4", "--overwrite"]
+        flags = [
+            "--equation.parameters.gain",
+            "1e30",
+            "--levels",
+            "[[4, 4]]",
+            "--samples",
+            "4",
+            "--overwrite",
+        ]
         assert main([*self.ESTIMATE, *flags]) == 1
         assert "diverged" in capsys.readouterr().err
         assert contents() == earlier
@@ -223,7 +277,7 @@ def test_a_hopeless_tolerance_is_announced_and_ended_by_its_budget(capsys, no_pi
 
 
 def test_a_picture_that_fails_does_not_cost_the_numbers(monkeypatch, capsys):
-    monkeypatch.setattr("torchspde.plots.field", lambda *_: 1 / 0)
+    monkeypatch.setattr("torchspde.plots.panels", lambda *_: 1 / 0)
     assert main([*PATHS, "--out", "a"]) == 0
     assert "could not be drawn" in capsys.readouterr().err
     assert result_in("a")["files"] == ["paths.npy", "config.yaml", "result.json"]
@@ -239,6 +293,10 @@ OWN = "estimate --tolerance 0.1 --equation.decay k^2"
         ("simulate --equation linear --points -4", "at least 1"),
         ("simulate --equation linear --steps 10 --times 0.33", "nearest valid times"),
         ("simulate --equation linear --steps 10 --save_every 3", "must divide"),
+        ("simulate --equation linear --animate true", "needs several times"),
+        ("simulate --equation heat --equation.parameters.difusivity 1", "mean diffusivity?"),
+        ("simulate --equation linear --equation.boundary neumann", "cannot change"),
+        ("simulate --equation navier_stokes --points [8,8,8]", "has 2 axes"),
         ("estimate --equation linear", "--tolerance 1e-3"),
         ("estimate --tolerance 0.1", "Name an equation"),
         ("estimate --equation linear --tolerance 0", "greater than zero"),

@@ -71,7 +71,8 @@ def test_a_fit_that_is_cut_short_fails_and_its_config_repeats_it(record):
 def test_snapshots_are_fitted_by_the_statistics_that_are_named():
     scheme = ts.ExponentialEuler(ts.equations.linear(amplitude=0.5, gain=0))
     np.save("snapshots.npy", ts.simulate(scheme, 8, 4, 400, seed=0, engine="torch").values())
-    flags = "--equation linear --equation.gain 0 --equation.learn amplitude --engine torch --seed 0"
+    flags = "--equation linear --equation.parameters.gain 0 --equation.learn amplitude"
+    flags += " --engine torch --seed 0"
     statistics = ["--moments.statistics", "[{name: Spectrum, modes: 3}, mean(u^2), characteristic]"]
     command = ["calibrate", "--data", "snapshots.npy", *flags.split(), *statistics, "--out", "a"]
     assert main(command) == 0
@@ -90,19 +91,32 @@ def test_every_ready_made_statistic_and_argument_can_be_named():
     assert {f.name for kind in kinds for f in fields(kind)} == set(calibrate._STATISTIC_ARGUMENTS)
 
 
+NOISE = "{name: FreeNoise, q: [1, 2], tail: {name: MaternNoise, learn: length}, learn: q}"
+OWN = {"decay": "k^2", "noise": NOISE}
+
+
 @pytest.mark.parametrize(
-    "initial",
+    "equation",
     [
-        "{name: GaussianField, mean: 0.5, spectrum: 0.1, learn: [mean, spectrum]}",
-        "{name: GaussianField, mean: {name: Values, values: [1, 2], learn: values}, "
-        "spectrum: [1, 2], learn: spectrum}",
-        "{name: Coefficients, coefficients: [1, 2 - 1j], learn: coefficients}",
+        OWN
+        | {"initial": "{name: GaussianField, mean: 0.5, spectrum: 0.1, learn: [mean, spectrum]}"},
+        OWN
+        | {
+            "initial": "{name: GaussianField, mean: {name: Values, values: [1, 2], learn: values}, "
+            "spectrum: [1, 2], learn: spectrum}"
+        },
+        OWN | {"initial": "{name: Coefficients, coefficients: [1, 2 - 1j], learn: coefficients}"},
+        OWN
+        | {"components": "[u, v]", "noise": f"[0, {NOISE}]", "drift": "[c*v, 0]"}
+        | {"parameters": "{c: 1}", "learn": "c"},
+        {"length": "[1, 1]", "decay": "{name: Diffusion, diffusivity: [1, 2], learn: diffusivity}"}
+        | {"initial": "{name: Values, values: [[1, 2], [3, 4]], learn: values}"},
+        {"name": "fitzhugh_nagumo", "learn": "[amplitude, recovery]"},
     ],
 )
-def test_the_fitted_config_builds_a_model_with_the_fitted_values(initial):
-    noise = "{name: FreeNoise, q: [1, 2], tail: {name: MaternNoise, learn: length}, learn: q}"
-    flags = {"equation.decay": "k^2", "equation.noise": noise, "equation.initial": initial}
-    settings = config.resolve(COMMANDS["calibrate"], None, flags)
+def test_the_fitted_config_builds_a_model_with_the_fitted_values(equation):
+    flags = {f"equation.{key}": value for key, value in equation.items()}
+    settings = Model(config.resolve(COMMANDS["calibrate"], None, flags)).settings
     values = {name: 2 * v for name, v in ts.learnt_values(Model(settings).scheme.spde).items()}
     fitted = calibrate._fitted(settings, SimpleNamespace(values=values))
     Path("fitted.yaml").write_text(yaml_text.dump(config.nested(fitted)))

@@ -10,7 +10,7 @@ from torchspde.cli import main, yaml_text
 from torchspde.cli.options import COMMANDS
 
 ROOT = Path(__file__).parent.parent
-CLEAN = "equation:\n  name: linear\n  b: 0.5  # θ\ntolerance: 1e-3\n"
+CLEAN = "equation:\n  name: linear\n  final_time: 0.5  # θ\ntolerance: 1e-3\n"
 
 
 @pytest.fixture
@@ -48,14 +48,14 @@ def test_a_tolerance_of_1e_minus_3_in_yaml_is_a_float(settings):
         CLEAN.replace("1e-3", "10^-3").replace("0.5", "1/2"),
         CLEAN.replace("linear", "Linear"),
         CLEAN.replace("linear", "ｌｉｎｅａｒ"),
-        "equation.name: linear\nequation.b: .5\ntolerance: 0.001",
-        '{"equation": {"name": "linear", "b": 0.5}, "tolerance": 1e-3}',
-        "equation:\n  <<: {name: linear, b: 0.25}\n  b: 0.5\ntolerance: 1e-3",
+        "equation.name: linear\nequation.final_time: .5\ntolerance: 0.001",
+        '{"equation": {"name": "linear", "final_time": 0.5}, "tolerance": 1e-3}',
+        "equation:\n  <<: {name: linear, final_time: 0.25}\n  final_time: 0.5\ntolerance: 1e-3",
     ],
 )
 def test_a_config_means_the_same_however_it_was_saved_or_typed(settings, content):
     found = settings(content)
-    assert (found["equation"], found["tolerance"]) == ({"name": "linear", "b": 0.5}, 1e-3)
+    assert (found["equation"], found["tolerance"]) == ({"name": "linear", "final_time": 0.5}, 1e-3)
 
 
 def test_yaml_1_1_traps_do_not_change_numbers(settings):
@@ -124,11 +124,12 @@ def bomb(merge):
     [
         ("tolerence: 1e-3", "no setting tolerence. Did you mean tolerance?"),
         ("equation: {reacton: u}", "Did you mean equation.reaction?"),
+        ("equation: {name: linear, b: 1}", "set equation.parameters.b"),
         ("decay: k**2", "Did you mean equation.decay?"),
         ("equation: {tolerance: 1}", "Did you mean tolerance?"),
         ("equation: trig", "Choose from linear, trigonometric"),
         ("seed: 1\nseed: 2", "line 2: seed is set twice"),
-        ("equation: {b: 1}\nequation.b: 2", "sets equation.b twice"),
+        ("equation: {length: 1}\nequation.length: 2", "sets equation.length twice"),
         ("tolerance: 0,001", "decimals with a point"),
         ("samples: 10,000", "thousands with no separator"),
         ("times: 0.25, 0.5", "put a list in brackets"),

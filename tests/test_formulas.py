@@ -123,7 +123,7 @@ WORDS = [
 @given(st.lists(st.sampled_from(WORDS), max_size=9).map("".join))
 def test_any_text_is_either_read_or_refused_by_name(text):
     try:
-        tree = formulas.parse("quantity", text, ["u", "x"], of_field=True)
+        tree = formulas.parse("quantity", text, space=formulas.Space(ts.Periodic(), ["u"]))
     except ValueError as error:
         assert str(error).startswith("quantity: cannot read")
     else:
@@ -226,14 +226,15 @@ def test_modules_in_a_config_equal_those_built_in_python():
         noise=ts.FreeNoise([1, 2], ts.MaternNoise(length=0.3)),
         initial=ts.GaussianField(ts.Values([0, 1, 0]), lambda k: torch.exp(-k)),
     ).double()
-    torch.testing.assert_close(vars(spde.modes(8)), vars(expected.modes(8)), rtol=1e-13, atol=0)
+    found, wanted = ({**vars(each.modes(8)), "domain": None} for each in (spde, expected))
+    torch.testing.assert_close(found, wanted, rtol=1e-13, atol=0)
     assert set(ts.learnt_values(spde)) == {"decay.velocity", "noise.tail.length"}
 
 
 def test_an_imaginary_decay_advects():
     spde = model(decay="0.1*k^2 + 2j*k").scheme.spde
-    expected = ts.Diffusion(0.1, velocity=2)(spde.wavenumbers(8))
-    torch.testing.assert_close(spde.modes(8).decay, expected)
+    k = 2 * math.pi * torch.arange(4, dtype=torch.float64)
+    torch.testing.assert_close(spde.modes(8).decay[:4], ts.Diffusion(0.1, velocity=2)(k))
 
 
 @pytest.mark.parametrize(
@@ -253,7 +254,15 @@ def test_an_imaginary_decay_advects():
         ({"parameters": "{rate: 1}", "learn": "rat"}, "Did you mean rate"),
         ({"parameters": "{rate: 1}", "learn": "rate"}, "no formula of it uses"),
         ({"reaction": "c*u", "parameters": "{c: 1}", "signed": "c"}, "Add it to equation.learn"),
-        ({"b": "0.5"}, "belongs to a ready-made equation"),
+        ({"components": "[u, u]"}, "different names"),
+        ({"components": "[u, x]"}, "cannot have one called 'x'"),
+        ({"components": "[u, v]", "reaction": "u*v"}, "an entry for each of"),
+        ({"reaction": "dx(u)"}, "Only a quantity or a drift"),
+        ({"drift": "dy(u)"}, "no axis y"),
+        ({"drift": "values(u, 4)"}, "a field or a number"),
+        ({"boundary": "[periodic, neumann]", "length": "[1, 2, 3]"}, "one for each"),
+        ({"wall_values": "[0, 1]"}, "needs equation.boundary"),
+        ({"noise": "ky"}, "ky is unknown here"),
         ({"name": "linear"}, "cannot change the ready-made"),
     ],
 )
@@ -270,3 +279,74 @@ def test_the_fused_engine_traces_a_reaction_with_learnt_parameters():
         for engine in ("fused", "torch")
     )
     torch.testing.assert_close(fused, plain, rtol=1e-11, atol=1e-12)
+
+
+def inverse_laplacian(kx, ky):
+    return torch.where(kx**2 + ky**2 > 0, -1 / (kx**2 + ky**2), 0.0)
+
+
+def vortex(u, t):
+    psi = u.filter(inverse_laplacian)
+    return psi.derivative(1) * u.derivative(0) - psi.derivative(0) * u.derivative(1)
+
+
+STREAM = "filter(u, where(k > 0, -1/k^2, 0))"
+IN_PYTHON = {
+    "walls with values": (
+        {"boundary": "dirichlet", "length": "2", "wall_values": "[1, -1]", "drift": "-u*dx(u)"},
+        {"domain": ts.Dirichlet(2.0, values=(1, -1)), "drift": lambda u, t: -u * u.derivative()},
+    ),
+    "a second derivative of sines": (
+        {"boundary": "dirichlet", "drift": "0.01*laplacian(u^3 - u/2)", "dealias": "2"},
+        {"domain": ts.Dirichlet(), "drift": lambda u, t: (u**3 - u / 2).laplacian() * 0.01}
+        | {"dealias": 2},
+    ),
+    "forcing and a mean": (
+        {"drift": "sin(x + u - t) + where(x > 0.3, mean(u), t)", "multiplier": "1 + u/2"},
+        {
+            "drift": lambda u, t: (
+                torch.sin(u.x + u.values() - t) + torch.where(u.x > 0.3, u.mean()[:, None], t)
+            ),
+            "multiplier": lambda u: 1 + u / 2,
+        },
+    ),
+    "a plane flow": (
+        {"length": "[1, 2]", "drift": f"dy({STREAM})*dx(u) - dx({STREAM})*dy(u) - mean(u^2)"}
+        | {"initial": "sin(2*pi*x)*y", "noise": "exp(-0.01*kx^2 - 0.1*ky^2)"},
+        {"domain": ts.Periodic(1.0, 2.0), "drift": lambda u, t: vortex(u, t) - (u * u).mean()}
+        | {"initial": lambda x, y: torch.sin(2 * torch.pi * x) * y}
+        | {"noise": lambda kx, ky: torch.exp(-0.01 * kx**2 - 0.1 * ky**2)},
+    ),
+    "a system in a box": (
+        {"components": "[a, b]", "boundary": "[neumann, periodic]", "noise": "[1, 0]"}
+        | {"reaction": "[min(a, 0.1) - b, a]", "drift": "[integral(b), dy(a)]", "initial": "x"},
+        {"domain": ts.Neumann() * ts.Periodic(), "components": 2, "noise": (1.0, 0.0)}
+        | {"reaction": lambda a, b: (a.clamp(max=0.1) - b, a), "initial": lambda x, y: x}
+        | {"drift": lambda u, t: (0 * u[:, 0] + u[:, 1].mean(), u[:, 0].derivative(1))},
+    ),
+}
+
+
+@pytest.mark.parametrize("case", IN_PYTHON)
+def test_a_general_equation_has_the_paths_of_the_same_one_in_python(case):
+    text, python = IN_PYTHON[case]
+    built = model(**{"noise": "1", "final_time": "0.2"} | text).scheme
+    usual = {"domain": ts.Periodic(), "noise": 1.0, "final_time": 0.2}
+    spde = ts.SPDE(decay=ts.Diffusion(1.0), **usual | python).double()
+    found, expected = (
+        ts.simulate(scheme, 6, 4, samples=3, seed=0, engine="torch").values()
+        for scheme in (built, ts.ExponentialEuler(spde))
+    )
+    torch.testing.assert_close(found, expected, rtol=1e-10, atol=1e-12)
+
+
+def test_quantities_of_a_system_on_a_plane_have_their_closed_forms():
+    built = model(components="[u, v]", boundary="[periodic, dirichlet]", length="[2, 1]")
+    domain = built.scheme.spde.domain
+    x, y = domain.grid((8, 8), GRID)
+    u = torch.cos(torch.pi * x) * torch.sin(torch.pi * y)
+    values = torch.stack([u, 3 * u]).expand(5, -1, -1, -1)
+    text = "[integral(u*v), at(dy(v), 0, 0), norm(laplacian(u))^2, values(u, 1), spectrum(v, 2)]"
+    found = built.quantity(text)(ts.Field.from_values(values, domain, system=True))
+    expected = [1.5, 3 * math.pi, 2 * math.pi**4, 1, 0, 0, 0, 9 / 4]
+    torch.testing.assert_close(found, torch.tensor(expected, dtype=torch.float64).expand(5, -1))

@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from torchspde.calibration import statistics
 from torchspde.calibration.likelihood import Likelihood
 from torchspde.calibration.moment_loss import MomentLoss
@@ -127,7 +129,8 @@ def _objective(model: Model, data: Observations) -> Objective:
 def _statistic(model: Model, given: Any) -> Any:
     """A ready-made statistic by its name, or a formula like that of a quantity."""
     where = "moments.statistics"
-    if not isinstance(given, dict) and not (str(given).isidentifier() and given != "u"):
+    named = str(given).isidentifier() and given not in model.space.components
+    if not isinstance(given, dict) and not named:
         return model.statistic(values.formula(where, given), where)
     arguments = dict(values.mapping(where, given)) if isinstance(given, dict) else {"name": given}
     kind = getattr(statistics, values.one_of(*_STATISTICS)(where, arguments.pop("name", None)))
@@ -142,22 +145,25 @@ def _fitted(settings: Settings, result: CalibrationResult) -> Settings:
     """The settings of the model alone, with the fitted values in place of the starting ones."""
     keys = [key for key in settings if key.startswith("equation.")]
     # Through JSON, since a deep copy would keep mappings that a YAML alias has shared.
-    fitted = json.loads(json.dumps({key: settings[key] for key in [*keys, "scheme", "dtype"]}))
+    fitted = json.loads(
+        json.dumps({key: settings[key] for key in [*keys, "scheme", "tamed", "dtype"]})
+    )
     for path, tensor in result.values.items():
         first, *middle, last = path.split(".")
         value = tensor.tolist()
-        if tensor.ndim == 2:  # complex coefficients, which are learnt as pairs
-            value = [str(complex(*pair)) for pair in value]
+        if last == "coefficients":  # they are learnt as pairs of reals
+            value = torch.view_as_complex(tensor.detach().contiguous()).numpy().astype(str).tolist()
         if first == "observation":
             continue
-        if settings["equation.name"] is not None:
-            fitted[f"equation.{last}"] = value
+        if settings["equation.name"] is not None and first != "initial":
+            fitted["equation.parameters"][last] = value
             continue
         place = fitted["equation.parameters" if first == "parameter" else f"equation.{first}"]
+        key: Any = last
         for name in middle:
-            if not isinstance(place[name], dict):  # plain numbers, which the library has wrapped
-                last = name
+            key = int(name) if isinstance(place, list) else name  # a component, or an argument
+            if not isinstance(place[key], dict):  # plain numbers, which the library has wrapped
                 break
-            place = place[name]
-        place[last] = value
+            place, key = place[key], last
+        place[key] = value
     return fitted

@@ -21,7 +21,6 @@ _SECTIONS = {key.partition(".")[0] for key in _EVERY_KEY if "." in key}
 _PATHS = ("data", "out")
 _PARAMETERS = "equation.parameters"
 _UNSET = ("null", "None")
-_OWN_DEFAULTS = {"equation.length": 1.0, "equation.final_time": 1.0}
 
 
 def resolve(command: Command, path: str | None, flags: dict[str, Any]) -> Settings:
@@ -33,13 +32,12 @@ def resolve(command: Command, path: str | None, flags: dict[str, Any]) -> Settin
     declared = _parameter_names(given)
     for key, value in flags.items():
         _override(command, given, key, value)
-    _check_new_parameters(given, declared)
+    if given.get("equation.name") is None:
+        _check_new_parameters(given, declared)
     settings = {
         key: option.default if given.get(key) is None else option.read(key, given[key])
         for key, option in command.options.items()
     }
-    if settings["equation.name"] is None:
-        settings |= {key: value for key, value in _OWN_DEFAULTS.items() if settings[key] is None}
     return settings
 
 
@@ -80,7 +78,7 @@ def _from_file(command: Command, path: Path) -> Settings:
         if key in given:
             raise ValueError(f"{path} sets {key} twice. Keep one.")
         if key not in _EVERY_KEY:
-            hint = suggestion(key, _EVERY_KEY, f"See torchspde {command.name} --help.")
+            hint = suggestion(key, _EVERY_KEY, command.advice(key))
             raise ValueError(f"{path}: there is no setting {key}. {hint}")
         given[key] = value
     # One file may serve several commands, so the settings of another are no error.

@@ -55,9 +55,12 @@ def run(settings: Settings, output: Output) -> int:
 
     output.draw("estimate.png", (11, 5.6), draw)
     result = estimate.to_dict() | {"kind": "field" if isinstance(mean, Field) else "tensor"}
-    result |= {"shape": list(values.shape), "length": mlmc.scheme.spde.domain.length}
-    if not isinstance(mean, Field):
-        result["mean"] = values.tolist()
+    result |= {"shape": list(values.shape), **model.layout(estimate.times)}
+    if isinstance(mean, Field):  # a quantity may drop the components, and an average the times
+        kept = {"time": mean.times is not None, "component": mean.system}
+        result["axes"] = [axis for axis in result["axes"] if kept.get(axis, True)]
+    else:
+        result["axes"], result["mean"] = None, values.tolist()
     output.finish(result, settings, complete)
     if complete:
         return 0

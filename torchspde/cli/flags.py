@@ -69,7 +69,9 @@ def _parser(command: Command) -> ArgumentParser:
     for title, options in command.groups.items():
         group = parser.add_argument_group(title)
         for option in options:
-            default = str(option.default).lower() if option.default is True else option.default
+            default = (
+                str(option.default).lower() if isinstance(option.default, bool) else option.default
+            )
             note = "" if default is None else f" (default: {default})"
             group.add_argument(f"--{option.key}", metavar=option.shape, help=option.help + note)
     for name, text in _SWITCHES.items():
@@ -102,7 +104,7 @@ def _spelt_out(command: Command, argv: Sequence[str]) -> tuple[list[str], dict[s
             continue
         inside = any(key.startswith(f"{o.key}.") and o.nests for o in command.options.values())
         if key not in known and not inside:
-            hint = suggestion(key, known, f"See torchspde {command.name} --help.", prefix="--")
+            hint = suggestion(key, known, command.advice(key), prefix="--")
             raise ValueError(f"{command.name} has no flag --{key}. {hint}")
         if not equals:
             if not words or words[0].startswith("--"):

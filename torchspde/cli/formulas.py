@@ -9,9 +9,20 @@ import math
 import re
 import warnings
 from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
-from torchspde.cli.operations import FIELD, OVER_SPACE, OVER_TIME, POINTWISE, Node, fold
+from torchspde.cli.operations import (
+    FIELD,
+    OVER_SPACE,
+    OVER_TIME,
+    POINTWISE,
+    POSITIONS,
+    WAVENUMBERS,
+    Node,
+    fold,
+)
 from torchspde.cli.spelling import suggestion
+from torchspde.model.domain import Domain
 
 MAX_LENGTH = 2000
 MAX_DEPTH = 100
@@ -23,6 +34,7 @@ _TYPESET = {"^": "**", "−": "-", "–": "-", "—": "-", "×": "*", "·": "*",
 _TYPESET |= {"²": "**2", "³": "**3", "⁴": "**4", "≤": "<=", "≥": ">="}
 _LIBRARY_PREFIX = re.compile(r"(?<![\w.])(?:torch|np|numpy|math)\.(?=[a-z])")
 _SYNONYMS = {"ln": "log", "clip": "clamp", "arctan": "atan", "minimum": "min", "maximum": "max"}
+_SYNONYMS |= {"derivative": "dx"}
 _OPERATORS: dict[type, str] = {
     **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**", ast.Mod: "%"},
     **{ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="},
@@ -32,7 +44,23 @@ _OPERATORS: dict[type, str] = {
 _LOGICAL = ("and", "or", "not")
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 FUNCTIONS = [name for name in POINTWISE if name not in _OPERATORS.values()]
-RESERVED = {*FUNCTIONS, *_SYNONYMS, *OVER_SPACE, *OVER_TIME, "pi", "u", "k", "x", "t"}
+RESERVED = {*FUNCTIONS, *_SYNONYMS, *OVER_SPACE, *OVER_TIME, "pi", "k", "t"}
+RESERVED |= {*POSITIONS, *WAVENUMBERS}
+
+
+class Space(NamedTuple):
+    """The fields that a quantity or a drift is written in: the components of the solution."""
+
+    domain: Domain
+    components: Sequence[str]
+
+    @property
+    def positions(self) -> Sequence[str]:
+        return POSITIONS[: self.domain.ndim]
+
+    @property
+    def wavenumbers(self) -> Sequence[str]:
+        return ("k", *WAVENUMBERS[: self.domain.ndim])
 
 
 def parse(
@@ -40,8 +68,7 @@ def parse(
     text: str,
     variables: Collection[str] = (),
     fixed: Mapping[str, float] | None = None,
-    *,
-    of_field: bool = False,
+    space: Space | None = None,
 ) -> Node:
     """The tree of a formula, with everything that is constant already worked out.
 
@@ -49,7 +76,7 @@ def parse(
         where: the setting that holds the formula, for error messages.
         variables: the names whose values come later.
         fixed: the names whose values are known now.
-        of_field: whether `u` and `x` stand for a whole field and its grid, as in a quantity.
+        space: in a quantity or a drift, the names that stand for whole fields.
     """
     if len(text) > MAX_LENGTH:
         raise ValueError(
@@ -59,7 +86,7 @@ def parse(
     text = " ".join(text.split())
     try:
         tree = _syntax(_LIBRARY_PREFIX.sub("", text.translate(str.maketrans(_TYPESET))))
-        return _Reader(variables, {**CONSTANTS, **(fixed or {})}, of_field).number(tree, 0)
+        return _Reader(variables, {**CONSTANTS, **(fixed or {})}, space).number(tree, 0)
     except ValueError as error:
         shown = text if len(text) <= 60 else text[:57] + "..."
         raise ValueError(f"{where}: cannot read {shown!r}. {error}") from None
@@ -99,9 +126,10 @@ class _Reader:
     """Accepts the few kinds of syntax that a formula may hold, and refuses all others."""
 
     def __init__(
-        self, variables: Collection[str], fixed: Mapping[str, float], of_field: bool
+        self, variables: Collection[str], fixed: Mapping[str, float], space: Space | None
     ) -> None:
-        self.variables, self.fixed, self.of_field = variables, fixed, of_field
+        self.variables, self.fixed, self.space = variables, fixed, space
+        self.fields = () if space is None else (*space.components, *space.positions)
 
     def number(self, syntax: ast.expr, depth: int) -> Node:
         """Where a number is needed, a condition counts as 1 or 0."""
@@ -125,8 +153,8 @@ class _Reader:
                 # Floats throughout: a power of Python's whole numbers could run for ever.
                 if abs(value) > 1e308 or not cmath.isfinite(value):
                     raise ValueError("It holds a number that is too large.")
-                if isinstance(value, complex) and self.of_field:
-                    raise ValueError("A quantity is real, so it cannot hold a complex number.")
+                if isinstance(value, complex) and self.space:
+                    raise ValueError("Fields are real, so it cannot hold a complex number.")
                 return Node("number", value=value if isinstance(value, complex) else float(value))
             case ast.Name(id=name):
                 return self.name(name)
@@ -157,7 +185,7 @@ class _Reader:
                 raise ValueError("Give arguments by position, without names.")
             case ast.Call():
                 raise ValueError("Put a * in every product, also before a bracket.")
-            case ast.List(elts=[_, *_] as items) if self.of_field:
+            case ast.List(elts=[_, *_] as items) if self.space:
                 entries = tuple(self.number(item, depth) for item in items)
                 if any(entry.width == FIELD for entry in entries):
                     raise ValueError("A list cannot hold a field. Use values(u, 16) or mean(u).")
@@ -169,13 +197,13 @@ class _Reader:
         raise ValueError("A formula holds only numbers, names, operators and function calls.")
 
     def name(self, name: str) -> Node:
-        if name in self.variables:
-            return Node("name", value=name, width=FIELD * (self.of_field and name in ("u", "x")))
+        if name in self.variables or name in self.fields:
+            return Node("name", value=name, width=FIELD * (name in self.fields))
         if name in self.fixed:
             return Node("number", value=self.fixed[name])
         if name in FUNCTIONS:
             raise ValueError(f"{name} is a function, so it needs brackets: {name}(...).")
-        known = [*self.variables, *self.fixed]
+        known = [*self.fields, *self.variables, *self.fixed]
         raise ValueError(f"The name {name} is unknown here. {suggestion(name, known)}")
 
     def operator(self, op: ast.AST, operands: Sequence[ast.expr], depth: int) -> Node:
@@ -187,16 +215,18 @@ class _Reader:
 
     def call(self, name: str, args: Sequence[ast.expr], depth: int) -> Node:
         name = _SYNONYMS.get(name, name)
-        if self.of_field and name in OVER_TIME:
+        if self.space and name in OVER_TIME:
             return self.over_time(name, args, depth)
-        if self.of_field and name in OVER_SPACE and not (name in FUNCTIONS and len(args) > 1):
+        if self.space and name in OVER_SPACE and not (name in FUNCTIONS and len(args) > 1):
             return self.over_space(name, args, depth)
-        if name in self.variables or name in self.fixed:
+        if name in self.variables or name in self.fixed or name in self.fields:
             raise ValueError(f"{name} is not a function. For a product write {name}*(...).")
         if name not in FUNCTIONS:
             if name in OVER_SPACE or name in OVER_TIME:
-                raise ValueError(f"Only a quantity can use {name}. This formula acts pointwise.")
-            known = [*FUNCTIONS, *OVER_SPACE, *OVER_TIME] if self.of_field else FUNCTIONS
+                raise ValueError(
+                    f"Only a quantity or a drift can use {name}. This one is pointwise."
+                )
+            known = [*FUNCTIONS, *OVER_SPACE, *OVER_TIME] if self.space else FUNCTIONS
             raise ValueError(f"There is no function {name}. {suggestion(name, known)}")
         _check_count(name, args, POINTWISE[name].arguments)
         first = self.condition if name == "where" else self.number
@@ -204,18 +234,34 @@ class _Reader:
         return _pointwise(name, [first(args[0], depth), *others])
 
     def over_space(self, name: str, args: Sequence[ast.expr], depth: int) -> Node:
-        _check_count(name, args, OVER_SPACE[name].arguments)
-        field, *rest = (self.number(arg, depth) for arg in args)
+        assert self.space is not None
+        domain = self.space.domain
+        extra = {"at": domain.ndim, "values": 1, "spectrum": 1, "filter": 1}.get(name, 0)
+        _check_count(name, args, 1 + extra)
+        field = self.number(args[0], depth)
         if field.width != FIELD:
             raise ValueError(f"{name} needs a field, such as u or u**2.")
-        if not rest:
-            return Node(name, (field,), width=FIELD * (name == "derivative"), over_space=True)
-        setting = _plain_number(rest[0], f"The second argument of {name}")
-        if name == "at":
-            return Node(name, (field,), setting, over_space=True)
-        if not (setting.is_integer() and 1 <= setting <= MAX_ENTRIES):
-            raise ValueError(f"{name} needs a whole number from 1 to {MAX_ENTRIES}.")
-        return Node(name, (field,), int(setting), int(setting), over_space=True)
+        if name == "filter":
+            reader = _Reader([*self.space.wavenumbers, *self.variables], self.fixed, None)
+            return Node(name, (field, reader.number(args[1], depth)), (), FIELD, over_space=True)
+        rest = [
+            _plain_number(self.number(a, depth), f"What follows {name}'s field") for a in args[1:]
+        ]
+        if name in ("dx", "dy", "dz"):
+            if name[1] not in self.space.positions:
+                raise ValueError(f"{domain} has no axis {name[1]}.")
+            return Node(name, (field,), (POSITIONS.index(name[1]),), FIELD, over_space=True)
+        if name not in ("values", "spectrum"):
+            width = FIELD * OVER_SPACE[name].gives_field
+            return Node(name, (field,), tuple(rest), width, over_space=True)
+        count = int(rest[0])
+        signed = [name == "spectrum" and a.periodic and not a.half for a in domain.axes]
+        width = math.prod(2 * count - 1 if both else count for both in signed)
+        if count != rest[0] or count < 1 or width > MAX_ENTRIES:
+            raise ValueError(
+                f"{name} needs a whole number that gives from 1 to {MAX_ENTRIES} entries."
+            )
+        return Node(name, (field,), (count,), width, over_space=True)
 
     def over_time(self, name: str, args: Sequence[ast.expr], depth: int) -> Node:
         if depth > 1:

@@ -6,21 +6,21 @@ A config picks modules from the tables here by name. It can import nothing and r
 import inspect
 import keyword
 import unicodedata
-from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from torchspde.cli import formulas, values
+from torchspde.cli import domains, formulas, values
+from torchspde.cli.callables import Drift, Parameters, Pointwise, Quantity
 from torchspde.cli.config import Settings, chosen, section
-from torchspde.cli.operations import FIELD, OVER_TIME, Node, calculate, calculate_quantity
+from torchspde.cli.formulas import Space
+from torchspde.cli.operations import FIELD, OVER_TIME, Node
 from torchspde.cli.spelling import suggestion
 from torchspde.engines.observers import RunningMax, TimeAverage
 from torchspde.model import equations, initial, spectra
 from torchspde.model.domain import Periodic
-from torchspde.model.field import Field
-from torchspde.model.ingredient import Ingredient, Sign
+from torchspde.model.ingredient import Sign
 from torchspde.model.spde import SPDE
 from torchspde.multilevel.mlmc import MLMC
 from torchspde.multilevel.plans import Hierarchy
@@ -35,50 +35,19 @@ _NOISES = (
     spectra.SquaredExponentialNoise,
     spectra.FreeNoise,
 )
-# For each role: the variable of its formulas, and the modules that can play it.
-_ROLES: dict[str, tuple[str, tuple[type, ...]]] = {
-    "decay": ("k", (spectra.Diffusion,)),
-    "reaction": ("u", ()),
-    "noise": ("k", _NOISES),
-    "initial": ("x", (initial.Values, initial.Coefficients, initial.GaussianField)),
-    "coefficients": ("k", ()),
+# For each function of k or x, the modules that can take its place.
+_MODULES: dict[str, tuple[type, ...]] = {
+    "decay": (spectra.Diffusion,),
+    "noise": _NOISES,
+    "initial": (initial.Values, initial.Coefficients, initial.GaussianField),
+    "coefficients": (),
 }
+_TERMS = ("reaction", "drift", "multiplier")
 # The arguments of those modules that are not single numbers.
 _INNER_ROLES = {"tail": "noise", "spectrum": "noise", "mean": "initial"}
-_ARRAYS = ("q", "values", "coefficients")
-_READY_MADE_KEYS = ("name", "b", "amplitude", "gain", "learn")
-
-
-class Parameters(Ingredient):
-    """The learnt numbers that the formulas of one equation share."""
-
-    def __init__(self, numbers: Mapping[str, tuple[float, Sign]]) -> None:
-        super().__init__(list(numbers), (), **numbers)
-
-
-class Formula:
-    """A pointwise formula as a function of one tensor.
-
-    It is no module, so that the learnt numbers are registered once, on the equation.
-    """
-
-    def __init__(self, tree: Node, variable: str, parameters: Parameters) -> None:
-        self.tree, self.variable, self.parameters = tree, variable, parameters
-        self.names = set(tree.names())
-
-    def learnt(self) -> dict[str, Tensor]:
-        return {name: getattr(self.parameters, name) for name in self.names - {"u", "k", "x"}}
-
-    def __call__(self, argument: Any) -> Any:
-        result = calculate(self.tree, {**self.learnt(), self.variable: argument}, argument.dtype)
-        return result if self.variable in self.names else result + torch.zeros_like(argument)
-
-
-class Quantity(Formula):
-    """A formula as a function of a `Field`."""
-
-    def __call__(self, argument: Field) -> Any:
-        return calculate_quantity(self.tree, argument, self.learnt(), "x" in self.names)
+_ARRAYS, _PER_AXIS = ("q", "values", "coefficients"), ("diffusivity", "velocity")
+_OWN_ONLY = ("components", "decay", "noise", *_TERMS, "signed")
+_COMPONENTS = ("u", "v", "w")  # of a ready-made equation
 
 
 class Model:
@@ -96,6 +65,7 @@ class Model:
         self.learnt: dict[str, tuple[float, Sign]] = {}
         self.used: set[str] = set()
         self.parameters = Parameters({})
+        self.space = Space(Periodic(), _COMPONENTS[:1])
         # Parameters are made in the run's precision, so that a float64 run starts unrounded.
         before = torch.get_default_dtype()
         torch.set_default_dtype(getattr(torch, settings["dtype"]))
@@ -103,7 +73,15 @@ class Model:
             spde = self._ready_made(equation) if "name" in equation else self._own(equation)
         finally:
             torch.set_default_dtype(before)
-        self.scheme: Scheme = getattr(exponential, settings["scheme"])(spde)
+        self.scheme: Scheme = getattr(exponential, settings["scheme"])(spde, settings["tamed"])
+        self.settings["equation.final_time"] = spde.final_time
+
+    def layout(self, times: Any) -> dict[str, Any]:
+        """For a result: the axes of one function's values, and what they stand for."""
+        domain, components = self.space
+        axes = ["time"] * (times is not None) + ["component"] * (len(components) > 1)
+        axes += self.space.positions
+        return {"axes": axes, "components": list(components), "domain": domains.describe(domain)}
 
     def mlmc(self, levels: Any) -> MLMC:
         """The estimator of the settings' quantity."""
@@ -114,12 +92,15 @@ class Model:
             **chosen(self.settings, "times", "engine", "chunk_size"),
         )
 
-    def quantity(self, text: str) -> Any:
+    def quantity(self, text: str | None) -> Any:
         """What `MLMC` takes as its quantity."""
+        if text is None:
+            return None
         tree = self._of_field("quantity", text, list(self.learnt))
         if tree.operation not in OVER_TIME:
-            return None if tree.operation == "name" else Quantity(tree, "u", self.parameters)
-        inner = Quantity(tree.operands[0], "u", self.parameters)
+            whole = tree.operation == "name" and len(self.space.components) == 1
+            return None if whole else self._callable(Quantity, [tree])
+        inner = self._callable(Quantity, [tree.operands[0]])
         average = tree.operation == "time_average"
         return TimeAverage(inner, tree.value) if average else RunningMax(inner)
 
@@ -130,59 +111,116 @@ class Model:
             raise ValueError(
                 f"{where} must give numbers at one time, as mean(u**4) does: {text!r}."
             )
-        return Quantity(tree, "u", self.parameters)
+        return self._callable(Quantity, [tree])
 
     def _of_field(self, where: str, text: str, learnt: list[str]) -> Node:
-        tree = formulas.parse(where, text, ["u", "x", *learnt], self.fixed, of_field=True)
-        if "u" not in tree.names():
-            raise ValueError(f"{where} must depend on u, as norm(u)**2 does, but is {text!r}.")
+        tree = formulas.parse(where, text, learnt, self.fixed, self.space)
+        if not set(names := self.space.components) & set(tree.names()):
+            raise ValueError(
+                f"{where} must depend on {' or '.join(names)}, as norm({names[0]})**2 does, but "
+                f"is {text!r}."
+            )
         return tree
 
+    def _callable(self, kind: type, trees: list[Node], variables: Any = None) -> Any:
+        self.used.update(name for tree in trees for name in tree.names())
+        return kind(trees, variables or self.space.components, self.parameters, list(self.learnt))
+
+    def _domain(self, equation: dict[str, Any], default: Any) -> Any:
+        domain = domains.build(equation, default)
+        for key, value in domains.describe(domain).items():
+            if key not in equation:
+                single = key != "wall_values" and domain.ndim == 1
+                self.settings[f"equation.{key}"] = value[0] if single else value
+        return domain
+
     def _ready_made(self, equation: dict[str, Any]) -> SPDE:
-        if stray := [key for key in equation if key not in _READY_MADE_KEYS]:
+        name, given = equation["name"], equation.get("parameters", {})
+        make = getattr(equations, name)
+        defaults = {key: p.default for key, p in inspect.signature(make).parameters.items()}
+        refused = _OWN_ONLY + domains.KEYS * ("domain" not in defaults)
+        if stray := [key for key in refused if key in equation]:
             raise ValueError(
-                f"equation.{stray[0]} cannot change the ready-made {equation['name']} equation, "
-                "which takes b, amplitude, gain and learn. To define your own, leave out the name."
+                f"equation.{stray[0]} cannot change the ready-made {name} equation. To define "
+                "your own, leave out the name."
             )
-        make = getattr(equations, equation.pop("name"))
-        for key, parameter in inspect.signature(make).parameters.items():
-            if key != "learn":
-                self.settings[f"equation.{key}"] = equation.setdefault(key, parameter.default)
-        return make(**equation)
+        numbers = {k: v for k, v in defaults.items() if isinstance(v, float) and k != "final_time"}
+        for key in given:
+            if key not in numbers:
+                raise ValueError(f"{name} has no parameter {key}. {suggestion(key, numbers)}")
+        self.settings["equation.parameters"] = numbers = numbers | given
+        more = {"learn": equation.get("learn", ())}
+        if "domain" in defaults:
+            more["domain"] = self._domain(equation, defaults["domain"])
+        spde = make(**numbers, **more)
+        self.space = Space(spde.domain, _COMPONENTS[: spde.components])
+        for key in ("final_time", "dealias"):
+            setattr(spde, key, equation.get(key, getattr(spde, key)))
+        if "initial" in equation:
+            spde.initial = self._for_each("initial", equation["initial"])
+        return spde
 
     def _own(self, equation: dict[str, Any]) -> SPDE:
-        if stray := [key for key in _READY_MADE_KEYS[:-1] if key in equation]:
-            raise ValueError(
-                f"equation.{stray[0]} belongs to a ready-made equation. Name one with --equation, "
-                f"or move {stray[0]} under equation.parameters."
-            )
         if "decay" not in equation:
             raise ValueError(
                 "Name an equation, as in --equation trigonometric, or define one: it needs at "
                 "least equation.decay, such as 0.1*k**2."
             )
+        components = [_folded(name) for name in equation.get("components", _COMPONENTS[:1])]
+        if not components or len(set(components)) < len(components):
+            raise ValueError("equation.components must list different names, such as [u, v].")
+        for name in components:
+            _check_name("equation.components", name, learnt=False)
+        self.space = Space(self._domain(equation, Periodic()), components)
         self._declare(equation)
         parts = {
-            role: self._ingredient(f"equation.{role}", role, equation[role])
-            for role in _ROLES
-            if role in equation
+            role: self._for_each(role, equation[role]) for role in _MODULES if role in equation
         }
+        parts |= {role: self._term(role, equation[role]) for role in _TERMS if role in equation}
+        parts |= {key: equation[key] for key in ("final_time", "dealias") if key in equation}
         if idle := [name for name in self.learnt if name not in self.used]:
             raise ValueError(f"equation.learn lists {idle[0]}, which no formula of it uses.")
-        spde = SPDE(Periodic(equation["length"]), final_time=equation["final_time"], **parts)
+        spde = SPDE(self.space.domain, components=len(components), **parts)
         if self.learnt:
             spde.add_module("parameter", self.parameters)
         return spde
 
-    def _declare(self, equation: dict[str, Any]) -> None:
-        # Python's parser folds look-alike letters, such as the two mus, into one.
-        def folded(name: str) -> str:
-            return unicodedata.normalize("NFKC", name)
+    def _listed(self, role: str, given: Any) -> list[tuple[str, Any]]:
+        """Each component's entry of a setting, with its name for messages."""
+        names, given = self.space.components, given if isinstance(given, list) else [given]
+        if len(given) != len(names):
+            raise ValueError(
+                f"equation.{role} needs a list with an entry for each of equation.components "
+                f"({', '.join(names)}), but has {len(given)}."
+            )
+        places = [f"equation.{role}" + f" of {name}" * (len(names) > 1) for name in names]
+        return list(zip(places, given, strict=True))
 
-        numbers = {folded(key): value for key, value in equation.get("parameters", {}).items()}
-        learn, signed = ([*map(folded, equation.get(key, []))] for key in ("learn", "signed"))
+    def _for_each(self, role: str, given: Any) -> Any:
+        """A function of k or x that all components share, or one for each."""
+        if len(self.space.components) == 1 or not isinstance(given, list):
+            return self._ingredient(f"equation.{role}", role, given)
+        listed = self._listed(role, given)
+        return tuple(self._ingredient(where, role, entry) for where, entry in listed)
+
+    def _term(self, role: str, given: Any) -> Any:
+        """The reaction, the drift or the multiplier."""
+        trees, space = [], self.space if role == "drift" else None
+        variables = [*(["t"] if space else self.space.components), *self.learnt]
+        for where, entry in self._listed(role, given):
+            text = values.formula(where, entry)
+            trees.append(tree := formulas.parse(where, text, variables, self.fixed, space))
+            if tree.width > 0 or tree.operation in OVER_TIME:
+                raise ValueError(f"{where} must give a field or a number, but is {text!r}.")
+        if space:
+            return self._callable(Drift, trees)
+        return _tried(f"equation.{role}", self._callable(Pointwise, trees), len(trees))
+
+    def _declare(self, equation: dict[str, Any]) -> None:
+        numbers = {_folded(key): value for key, value in equation.get("parameters", {}).items()}
+        learn, signed = ([*map(_folded, equation.get(key, []))] for key in ("learn", "signed"))
         for name in numbers:
-            _check_name(name, name in learn)
+            _check_name("equation.parameters", name, name in learn, self.space.components)
         for name in learn + signed:
             if name not in numbers:
                 hint = "Give its start there; a module has its own learn."
@@ -197,7 +235,7 @@ class Model:
         self.parameters = Parameters(self.learnt)
 
     def _ingredient(self, where: str, role: str, given: Any) -> Any:
-        variable, modules = _ROLES[role]
+        modules = _MODULES[role]
         names = [module.__name__ for module in modules]
         given = {"name": given} if given in names else given
         if isinstance(given, list) and role == "noise":
@@ -211,14 +249,9 @@ class Model:
             name = values.one_of(*names)(f"{where}.name", arguments.pop("name"))
             return self._module(where, modules[names.index(name)], arguments)
         text = values.formula(where, given)
-        tree = formulas.parse(where, text, [variable, *self.learnt], self.fixed)
-        self.used.update(tree.names())
-        formula = Formula(tree, variable, self.parameters)
-        try:
-            formula(torch.ones(2))
-        except RuntimeError:
-            raise ValueError(f"{where} orders or rounds a complex number: {text!r}.") from None
-        return formula
+        variables = self.space.positions if role == "initial" else self.space.wavenumbers
+        tree = formulas.parse(where, text, [*variables, *self.learnt], self.fixed)
+        return _tried(where, self._callable(Pointwise, [tree], variables), self.space.domain.ndim)
 
     def _module(self, where: str, module: type, given: dict[str, Any]) -> Any:
         signature = inspect.signature(module).parameters
@@ -245,7 +278,14 @@ class Model:
         if key == "coefficients" and isinstance(value, str):
             return self._ingredient(where, key, value)
         if key in _ARRAYS:
-            return values.list_of(self._number)(where, value)
+            return values.list_of(self._array)(where, value)
+        if key in _PER_AXIS:
+            return values.one_or_list(self._number)(where, value)
+        return self._number(where, value)
+
+    def _array(self, where: str, value: Any) -> Any:
+        if isinstance(value, list):
+            return [self._array(where, entry) for entry in value]
         return self._number(where, value)
 
     def _number(self, where: str, value: Any) -> Any:
@@ -258,13 +298,26 @@ class Model:
         return tree.value
 
 
-def _check_name(name: str, learnt: bool) -> None:
-    taken = name in formulas.RESERVED or keyword.iskeyword(name)
+def _tried(where: str, function: Pointwise, arguments: int) -> Pointwise:
+    try:
+        function(*[torch.ones(2)] * arguments)
+    except RuntimeError:
+        raise ValueError(f"{where} orders or rounds a complex number. Keep that real.") from None
+    return function
+
+
+def _folded(name: str) -> str:
+    """A name as Python's parser reads it, with look-alike letters such as the two mus made one."""
+    return unicodedata.normalize("NFKC", name)
+
+
+def _check_name(where: str, name: str, learnt: bool, components: Any = ()) -> None:
+    taken = name in formulas.RESERVED or keyword.iskeyword(name) or name in components
     if learnt:  # it becomes an attribute of a module
         taken |= hasattr(nn.Module(), name) or name in ("self", "learn", "arrays")
         taken |= name.startswith(("_", "log_", "bits_", "zero_"))
     if taken or not name.isidentifier():
         raise ValueError(
-            f"equation.parameters cannot have one called {name!r}. Choose another name, "
-            "of letters, digits and underscores."
+            f"{where} cannot have one called {name!r}. Choose another name, of letters, digits "
+            "and underscores."
         )

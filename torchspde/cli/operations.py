@@ -1,24 +1,28 @@
 """What the operations of a formula do. They are plain torch calls, so a reaction can be traced."""
 
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchspde.model import algebra
+from torchspde.model.domain import sizes
 from torchspde.model.field import Field
 
 FIELD = -1
+POSITIONS = ("x", "y", "z")
+WAVENUMBERS = ("kx", "ky", "kz")
 
 
 @dataclass(frozen=True)
 class Node:
     """An operation and its operands; or a "number" or a "name", which `value` then holds.
 
-    In a quantity every tensor has a last axis. `width` says what it is: the grid (`FIELD`), a
-    list of that many entries, or a stand-in of size one (0).
+    In a quantity or a drift, `width` says what its value is: a field (`FIELD`), a tensor whose
+    last axis has that many entries, or a number for each function (0), with a last axis of one.
     """
 
     operation: str
@@ -68,67 +72,128 @@ POINTWISE = {
 }
 
 
-def _on_grid(value: Any) -> Any:
-    return value.values() if isinstance(value, Field) else value
+class SpaceOperation(NamedTuple):
+    function: Callable[..., Any]  # of a field, and of the constant arguments if there are any
+    gives_field: bool = False
 
 
-def _as_field(value: Field | Tensor, like: Field) -> Field:
-    if isinstance(value, Field):
-        return value
-    return Field.from_values(value, like.domain, like.times if value.ndim > 1 else None)
+def _flat(tensor: Tensor, field: Field) -> Tensor:
+    return tensor.flatten(-field.domain.ndim)
 
 
-def _mean(value: Field | Tensor, u: Field) -> Tensor:
-    return value.mean() if isinstance(value, Field) else value.mean(-1)
-
-
-# Each takes its operand, the path's own field, and the constant second argument if it has one.
 OVER_SPACE = {
-    "mean": Operation(_mean),
-    "integral": Operation(lambda value, u: _mean(value, u) * u.domain.length),
-    "norm": Operation(lambda value, u: _as_field(value, u).norm()),
-    "max": Operation(lambda value, u: _on_grid(value).amax(-1)),
-    "min": Operation(lambda value, u: _on_grid(value).amin(-1)),
-    "derivative": Operation(lambda value, u: _as_field(value, u).derivative()),
-    "at": Operation(lambda value, u, x: _as_field(value, u).at(x), 2),
-    "values": Operation(lambda value, u, count: _as_field(value, u).values(count), 2),
-    "spectrum": Operation(lambda value, u, count: _as_field(value, u).spectrum(count), 2),
+    "mean": SpaceOperation(Field.mean),
+    "integral": SpaceOperation(lambda v: v.mean() * v.domain.volume),
+    "norm": SpaceOperation(Field.norm),
+    "max": SpaceOperation(lambda v: v._on_grid().amax(v.domain.dims)),
+    "min": SpaceOperation(lambda v: v._on_grid().amin(v.domain.dims)),
+    "at": SpaceOperation(Field.at),
+    "values": SpaceOperation(lambda v, count: _flat(v.values(count), v)),
+    "spectrum": SpaceOperation(lambda v, count: _flat(v.spectrum(count), v)),
+    **{f"d{name}": SpaceOperation(Field.derivative, True) for name in POSITIONS},
+    "laplacian": SpaceOperation(Field.laplacian, True),
+    "filter": SpaceOperation(Field.filter, True),
 }
 OVER_TIME = ("time_average", "running_max")
 
 
 def calculate(node: Node, values: Mapping[str, Any], dtype: torch.dtype) -> Any:
-    """A formula's value. Numbers that must become tensors take `dtype`, so none is rounded."""
+    """A pointwise formula's value. Numbers that become tensors take `dtype`, so none is rounded."""
     if node.operation == "number":
         return node.value
     if node.operation == "name":
         return values[node.value]
-    operands = [calculate(operand, values, dtype) for operand in node.operands]
-    if node.over_space:
-        settings = () if node.value is None else (node.value,)
-        result = OVER_SPACE[node.operation].function(operands[0], values["u"], *settings)
-        return result if node.width else result[..., None]
-    if node.operation == "list":
-        shape, device = values["u"].shape, values["u"].coefficients.device
-        return torch.cat(
-            [
-                _tensor(operand, dtype).to(device).expand(*shape, entry.width or 1)
-                for operand, entry in zip(operands, node.operands, strict=True)
-            ],
-            dim=-1,
-        )
+    return _apply(node, [calculate(operand, values, dtype) for operand in node.operands], dtype)
+
+
+def _apply(node: Node, operands: list[Any], dtype: torch.dtype) -> Any:
     function, _, takes_numbers = POINTWISE[node.operation]
-    operands = [_on_grid(operand) for operand in operands]
     return function(*(operands if takes_numbers else [_tensor(v, dtype) for v in operands]))
 
 
-def calculate_quantity(node: Node, u: Field, values: Mapping[str, Any], needs_x: bool) -> Any:
-    """A quantity's value: a `Field`, or a tensor with one row for each sample."""
-    grid = {"x": u.x} if needs_x else {}
-    result = calculate(node, {**values, **grid, "u": u}, u.coefficients.dtype.to_real())
-    if node.width == FIELD:
-        return _as_field(result, u)
-    return result if node.width else result[..., 0]
+def named_wavenumbers(k: Sequence[Tensor]) -> dict[str, Tensor]:
+    """The wavenumber of each axis, and their length k."""
+    length = k[0] if len(k) == 1 else sum((along**2 for along in k[1:]), k[0] ** 2).sqrt()
+    return {"k": length, **dict(zip(WAVENUMBERS, k, strict=False))}
+
+
+class FieldCalculation:
+    """Works out formulas in the components of one field, its positions and some numbers.
+
+    Its fields are lazy: a pointwise result keeps its grid values, so only an operation over space
+    costs a transform, and nothing is lost to a projection on the way.
+    """
+
+    def __init__(self, field: Field, names: Sequence[str], numbers: Mapping[str, Any]) -> None:
+        parts = [u if u._lazy else u._derived(u.coefficients, _lazy=True) for u in field.components]
+        self.like, self.numbers = parts[0], numbers
+        self.values = {**numbers, **dict(zip(names, parts, strict=True))}
+
+    def __call__(self, node: Node) -> Any:
+        like = self.like
+        if node.operation == "name" and node.value in POSITIONS:
+            grids = like.domain.grid(like.points, like.coefficients)
+            return self.spread(grids[POSITIONS.index(node.value)])
+        if not node.operands:
+            return calculate(node, self.values, like.dtype)
+        if node.over_space:
+            return self._over_space(node)
+        operands = [self(operand) for operand in node.operands]
+        if node.operation == "list":
+            pairs = zip(operands, node.operands, strict=True)
+            tensors = [(_tensor(v, like.dtype).to(like.device), n.width or 1) for v, n in pairs]
+            return torch.cat([v.expand(*like.shape, width) for v, width in tensors], dim=-1)
+        if node.width != FIELD:
+            return _apply(node, operands, like.dtype)
+        if _keeps_symmetry(node):
+            return POINTWISE[node.operation].function(*self._for_algebra(node, operands))
+        pairs = zip(operands, node.operands, strict=True)
+        result = _apply(node, [self.on_grid(value, n) for value, n in pairs], like.dtype)
+        return result if result.dtype == torch.bool else self.spread(result)
+
+    def on_grid(self, value: Any, node: Node) -> Any:
+        """A node's value, ready to broadcast with grid values."""
+        if isinstance(value, Field):
+            return value._on_grid()
+        if node.width == FIELD or getattr(value, "ndim", 0) == 0:
+            return value
+        return value[..., *[None] * (self.like.domain.ndim - 1)]
+
+    def spread(self, values: Tensor) -> Field:
+        """The field with these grid values, of which no symmetry is known."""
+        like = self.like
+        values = values.expand(*like.shape, *sizes(like.points))
+        return like._from_grid(values, algebra.general_basis(like))
+
+    def _for_algebra(self, node: Node, operands: list[Any]) -> list[Any]:
+        fields = [value for value in operands if isinstance(value, Field)]
+        if node.operation in "+-" and any(field._coefficients is None for field in fields):
+            # Adding coefficients would drop the sawtooth of x, or of a function with a jump.
+            operands = [
+                v._from_grid(v._on_grid(), v.basis) if isinstance(v, Field) else v for v in operands
+            ]
+        return [v[..., 0] if isinstance(v, Tensor) and v.ndim else v for v in operands]
+
+    def _over_space(self, node: Node) -> Any:
+        field, operation = self(node.operands[0]), OVER_SPACE[node.operation]
+        if node.operation == "filter":
+
+            def weights(*k: Tensor) -> Tensor:
+                known = {**self.numbers, **named_wavenumbers(k)}
+                return calculate(node.operands[1], known, field.dtype) + torch.zeros_like(k[0])
+
+            return field.filter(weights)
+        result = operation.function(field, *node.value)
+        return result if node.width else result[..., None]
+
+
+def _keeps_symmetry(node: Node) -> bool:
+    """Whether `Field`'s own arithmetic applies, which knows when a result is a sine series."""
+    if node.operation == "/":
+        return node.operands[1].width != FIELD
+    if node.operation == "**":
+        return node.operands[1].operation == "number"
+    return node.operation in ("+", "-", "*", "negative")
 
 
 def fold(node: Node) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 from torchspde.cli import values
 from torchspde.cli.values import list_of, number, one_of, positive, structure, text, truth, whole
 
-_OF_MAPPINGS = [structure, values.selection, values.parameters]
+_OF_MAPPINGS = [values.ingredient, values.selection, values.parameters]
 _OF_MAPPINGS += [values.levels, values.count_or_levels]
 
 
@@ -36,45 +36,72 @@ class Command:
     def options(self) -> dict[str, Option]:
         return {option.key: option for group in self.groups.values() for option in group}
 
+    def advice(self, key: str) -> str:
+        """What to do about a key that resembles no setting."""
+        if key.startswith("equation."):
+            return f"If it is a parameter, set equation.parameters.{key.partition('.')[2]}."
+        return f"See torchspde {self.name} --help."
 
-EQUATIONS = ("linear", "trigonometric")
+
+# Spelt out, so that the help need not import torch.
+EQUATIONS: tuple[str, ...] = (
+    "linear",
+    "trigonometric",
+    "heat",
+    "advection_diffusion",
+    "allen_cahn",
+    "burgers",
+)
+EQUATIONS += ("cahn_hilliard", "kuramoto_sivashinsky", "parabolic_anderson", "fitzhugh_nagumo")
+EQUATIONS += ("navier_stokes",)
+BOUNDARIES = ("periodic", "dirichlet", "neumann")
 SCHEMES = ("ExponentialEuler", "DriftExponentialEuler", "Milstein")
 GOALS = ("tolerance", "relative_tolerance", "samples")
 
 # fmt: off
-_READY_MADE = [
+_EQUATION = [
     Option("equation.name", one_of(*EQUATIONS), "NAME",
-           f"{' or '.join(EQUATIONS)}; for short, --equation NAME"),
-    Option("equation.b", number, "B", "its noise is q = amplitude * decay^(-2b) (default: 0.25)"),
-    Option("equation.amplitude", number, "A", "the size of its noise (default: 0.25)"),
-    Option("equation.gain", number, "G",
-           "the factor in its reaction (default: 1 if linear, else 2)"),
-]
-_OWN = [
-    Option("equation.decay", structure, "FORMULA",
-           "the eigenvalues of -A at the angular wavenumber k, such as '0.1*k^2 + 1'; or a "
-           "module, such as '{name: Diffusion, diffusivity: 0.1}'"),
-    Option("equation.reaction", values.formula, "FORMULA", "f(u), such as 'u - u^3'"),
-    Option("equation.noise", structure, "FORMULA",
-           "the variance q(k) of each mode per unit time, where 1 is white noise; or a module"),
-    Option("equation.initial", structure, "FORMULA", "the initial state in x; or a module"),
-    Option("equation.length", positive, "L", "the length of the periodic domain (default: 1)"),
-    Option("equation.final_time", positive, "T", "when the paths end (default: 1)"),
+           f"for short, --equation NAME: one of {', '.join(EQUATIONS)}"),
     Option("equation.parameters", values.parameters, "MAPPING",
-           "numbers that the formulas use by name, such as '{rate: 2}'; "
-           "--equation.parameters.rate 3 sets one"),
+           "its numbers by name, such as '{rate: 2}'; --equation.parameters.rate 3 sets one, and "
+           "a run's config.yaml lists a ready-made equation's"),
     Option("equation.learn", list_of(text), "LIST",
            "the parameters that calibrate fits, such as '[rate]'"),
+    Option("equation.boundary", values.one_or_list(one_of(*BOUNDARIES)), "KIND",
+           "periodic, dirichlet or neumann, or a list with one for each axis"),
+    Option("equation.length", values.one_or_list(positive), "L",
+           "the domain's length, or a list such as '[1, 2]' for two or three axes"),
+    Option("equation.wall_values", values.one_or_list(number), "LIST",
+           "the values at Dirichlet walls, such as '[0, 1]' (default: 0)"),
+    Option("equation.initial", values.ingredient, "FORMULA",
+           "the initial state in x, y and z; or a module"),
+    Option("equation.final_time", positive, "T", "when the paths end"),
+    Option("equation.dealias", number, "F",
+           "how much finer the grid of nonlinear terms is: 1.5 for squares, 2 for cubes"),
+]
+_OWN = [
+    Option("equation.decay", values.ingredient, "FORMULA",
+           "the eigenvalues of -A at the angular wavenumber k, such as '0.1*k^2 + 1'; or a "
+           "module, such as '{name: Diffusion, diffusivity: 0.1}'"),
+    Option("equation.noise", values.ingredient, "FORMULA",
+           "the variance q(k) of each mode per unit time, where 1 is white noise; or a module"),
+    Option("equation.reaction", values.ingredient, "FORMULA", "f(u), such as 'u - u^3'"),
+    Option("equation.drift", values.ingredient, "FORMULA",
+           "F(u, t), with derivatives and positions, such as '-u*dx(u) + sin(x - t)'"),
+    Option("equation.multiplier", values.ingredient, "FORMULA", "s(u), in Ito's sense"),
+    Option("equation.components", list_of(text), "LIST",
+           "for a system, names such as '[u, v]'; the formulas are then lists"),
     Option("equation.signed", list_of(text), "LIST",
            "learnt parameters that may change sign; others that start positive stay so"),
 ]
 _MODEL = {
-    "a ready-made equation": _READY_MADE,
-    "or your own, dU = (AU + f(U)) dt + dW": _OWN,
+    "the equation": _EQUATION,
+    "in place of a name, your own: dU = (AU + f(U) + F(U, t)) dt + s(U) dW": _OWN,
 }
 _QUANTITY = [
     Option("quantity", values.formula, "FORMULA",
-           "what to take the expectation of, such as 'norm(u)^2' or '[mean(u), at(u, 0.5)]'", "u"),
+           "what to take the expectation of, such as 'norm(u)^2' or '[mean(u), at(u, 0.5)]' "
+           "(default: the whole field)"),
     Option("times", list_of(number), "LIST", "take it at these times, not at the final time"),
 ]
 _LEVELS = Option("levels", values.levels, "LIST",
@@ -82,6 +109,7 @@ _LEVELS = Option("levels", values.levels, "LIST",
                  "(default: chosen to suit the equation)")
 _SOLVER = [
     Option("scheme", one_of(*SCHEMES), "NAME", ", ".join(SCHEMES), SCHEMES[0]),
+    Option("tamed", truth, "BOOL", "keep terms such as -u^3 from overflowing coarse paths", False),
     Option("seed", whole(0), "N", "fixes the noise (default: a fresh one, which is saved)"),
     Option("dtype", one_of("float32", "float64"), "NAME", "float32 or float64", "float32"),
     Option("engine", one_of("auto", "fused", "torch"), "NAME", "auto, fused or torch", "auto"),
@@ -97,7 +125,7 @@ _TRAINER = [
            "show progress (default: on a terminal)"),
 ]
 _DATA = [
-    Option("data", text, "FILE", "a .npy, .npz, CSV or NetCDF file, with space as its last axis"),
+    Option("data", text, "FILE", "a .npy, .npz, CSV or NetCDF file, with space last"),
     Option("observations.stationary", truth, "BOOL",
            "true if they show the stationary state, not runs from the initial state", False),
     Option("observations.times", values.false_or(list_of(number)), "LIST",
@@ -188,14 +216,20 @@ _COMMANDS = [
         "simulate",
         "Draw sample paths.",
         ("--equation trigonometric --samples 5",
+         "--equation navier_stokes --save_every 4 --animate true",
          "--config run.yaml --points 256 --steps 1000 --save_every 10"),
         {
             "the paths": [
-                Option("points", whole(), "N", "the grid's size, an even number", 128),
+                Option("points", values.one_or_list(whole()), "N",
+                       "the grid's size, or a list for several axes (default: 128, 64 in 2D and "
+                       "32 in 3D)"),
                 Option("steps", whole(), "N", "the number of time steps", 128),
                 Option("samples", whole(), "N", "the number of paths", 1),
                 Option("times", list_of(number), "LIST", "save these times, not the final one"),
                 Option("save_every", whole(), "N", "save the start, and every Nth step"),
+                Option("save_noise", truth, "BOOL", "also save the Wiener process", False),
+                Option("format", one_of("npy", "nc"), "NAME", "npy, or nc for NetCDF", "npy"),
+                Option("animate", truth, "BOOL", "also save the first path as a GIF", False),
             ],
             **_MODEL,
             "the solver": _SOLVER,

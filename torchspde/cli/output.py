@@ -7,7 +7,7 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,7 +24,7 @@ RESULT, CONFIG, LOGS = "result.json", "config.yaml", "tensorboard"
 _FILES = {
     "estimate": ("mean.npy", "standard_error.npy", "estimate.png"),
     "diagnose": ("diagnostics.png",),
-    "simulate": ("paths.npy", "paths.png"),
+    "simulate": ("paths.npy", "paths_noise.npy", "paths.nc", "paths.png", "paths.gif"),
     "calibrate": ("calibration.json", "fitted.yaml", "calibration.png"),
 }
 
@@ -114,9 +114,15 @@ class Output:
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=size, layout="constrained")
-        try:
+        with self.optional(name) as path:
             draw(figure)
-            figure.savefig(self.path(name), dpi=110)
+            figure.savefig(path, dpi=110)
+
+    @contextmanager
+    def optional(self, name: str) -> Iterator[Path]:
+        """Where to write a picture, whose failure is only a warning."""
+        try:
+            yield self.path(name)
         except Exception as error:  # the numbers took long to compute, and matter more
             self.path(name).unlink(missing_ok=True)
             warn(f"The picture {name} could not be drawn: {error}")
@@ -153,7 +159,7 @@ class Output:
                     shutil.rmtree(older, ignore_errors=True)
         say(f"Results: {self.folder / RESULT}")
         for name in names:
-            if name.endswith(".png"):
+            if name.endswith((".png", ".gif")):
                 say(f"Picture: {self.folder / name}")
         if log is not None:
             say(f"Charts:  tensorboard --logdir {log}")

@@ -1,41 +1,92 @@
 """`torchspde simulate`."""
 
+import importlib.util
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
 import numpy as np
-import torch
+from tqdm import tqdm
 
 from torchspde import plots
 from torchspde.cli.config import Settings, chosen
 from torchspde.cli.models import Model
 from torchspde.cli.output import Output, engine_line, say
-from torchspde.engines.simulate import simulate
+from torchspde.datasets.dataset import PathDataset
+from torchspde.datasets.files import save_paths
+from torchspde.model.field import Field
 
 _MOST_TIMES = 100_000
+_POINTS = {1: 128, 2: 64, 3: 32}  # by the number of axes
+_SHOWN_SAMPLES, _SHOWN_TIMES, _SHOWN_VALUES = 8, 1024, 2**24
 
 
 def run(settings: Settings, output: Output) -> int:
     model = Model(settings)
     scheme, settings = model.scheme, model.settings
-    times, every, steps = settings["times"], settings["save_every"], settings["steps"]
-    if every is not None:
-        if times is not None:
-            raise ValueError("Give times or save_every, not both.")
-        if steps % every or steps // every > _MOST_TIMES:
-            raise ValueError(
-                f"save_every is {every}, but must divide the {steps} steps, into at most "
-                f"{_MOST_TIMES:,} parts."
-            )
-        times = [scheme.spde.final_time * step / steps for step in range(0, steps + 1, every)]
-    keys = ("points", "steps", "samples", "seed", "engine", "chunk_size")
-    with torch.no_grad():
-        paths = simulate(scheme, times=times, **chosen(settings, *keys))
-    values = paths.values().numpy()
-    np.save(output.path("paths.npy"), values)
-    output.draw("paths.png", (7, 4.4), lambda figure: plots.field(paths, figure.subplots()))
-    axes = ["sample", "x"] if times is None else ["sample", "time", "x"]
-    say(f"Values of shape {list(values.shape)}, by {', '.join(axes)}")
-    say(engine_line(paths))
-    result = {name: getattr(paths, name) for name in ("seed", "engine", "engine_reason")}
-    result |= {"axes": axes, "shape": list(values.shape), "times": times}
-    result["length"] = scheme.spde.domain.length
+    settings["points"] = settings["points"] or _POINTS[scheme.spde.domain.ndim]
+    times = _times(settings, scheme.spde.final_time)
+    if settings["animate"] and times is None:
+        raise ValueError("A film needs several times. Add --save_every 1, or --times.")
+    if settings["format"] == "nc" and importlib.util.find_spec("netCDF4") is None:
+        raise ValueError('NetCDF files need the extra "netcdf". Install it, or use --format npy.')
+    path = output.path(f"paths.{settings['format']}")
+    given = chosen(settings, "points", "steps", "samples", "seed", "engine", "chunk_size")
+    with tqdm(total=settings["samples"], unit=" paths", leave=False, disable=None, delay=2) as bar:
+        data = save_paths(
+            path, scheme, times=times, noise=settings["save_noise"], progress=bar.update, **given
+        )
+    with output.optional("paths.png"):
+        shown = _first_paths(path, data)
+        size = (6.5 * min(scheme.spde.components, 2), 4.4)
+        output.draw("paths.png", size, lambda figure: plots.panels(shown, figure))
+    if settings["animate"]:
+        with output.optional("paths.gif") as film:
+            plots.animate(shown, film)
+    result = {name: getattr(data, name) for name in ("seed", "engine", "engine_reason")}
+    result |= model.layout(times) | {"axes": ["sample", *data.axes], "times": times}
+    result["shape"] = [len(data), *data.shape]
+    say(f"Values of shape {result['shape']}, by {', '.join(result['axes'])}")
+    say(engine_line(data))
     output.finish(result, settings, complete=True)
     return 0
+
+
+def _times(settings: Settings, final_time: float) -> list[float] | None:
+    times, every, steps = settings["times"], settings["save_every"], settings["steps"]
+    if every is None:
+        return times
+    if times is not None:
+        raise ValueError("Give times or save_every, not both.")
+    if steps % every or steps // every > _MOST_TIMES:
+        raise ValueError(
+            f"save_every is {every}, but must divide the {steps} steps, into at most "
+            f"{_MOST_TIMES:,} parts."
+        )
+    return [final_time * step / steps for step in range(0, steps + 1, every)]
+
+
+def _first_paths(path: Path, data: PathDataset) -> Field:
+    """As much of the saved paths as a picture shows."""
+    spde, times = data.scheme.spde, data.times
+    with _opened(path) as saved:
+        if times is None:
+            values = np.array(saved[: _SHOWN_SAMPLES if spde.domain.ndim == 1 else 1])
+            return Field.from_values(values, spde.domain, system=spde.system)
+        count = min(len(times), _SHOWN_TIMES, max(2, _SHOWN_VALUES // math.prod(data.shape[1:])))
+        kept = np.linspace(0, len(times) - 1, count).round().astype(int)
+        values = np.array([saved[0, n] for n in kept])
+    return Field.from_values(values, spde.domain, [times[n] for n in kept], system=spde.system)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    if path.suffix == ".npy":
+        yield np.load(path, mmap_mode="r")
+        return
+    import netCDF4
+
+    with netCDF4.Dataset(path) as file:
+        yield file["u"]

@@ -132,11 +132,26 @@ def formula(name: str, value: Any) -> str:
     return text(name, value) if value != "" else ""
 
 
-def levels(name: str, value: Any) -> list[list[int]] | dict[str, Any]:
+def ingredient(name: str, value: Any) -> Any:
+    """A formula or a module, or a list of them. YAML cuts f(a, b) in a list, so it is rejoined."""
+    value = structure(name, value)
+    if not isinstance(value, list):
+        return value
+    entries: list[Any] = []
+    for entry in value:
+        last = entries[-1] if entries else None
+        if isinstance(last, str) and last.count("(") > last.count(")"):
+            entries[-1] = f"{last}, {formula(name, entry)}"
+        else:
+            entries.append(entry)
+    return entries
+
+
+def levels(name: str, value: Any) -> list[list[Any]] | dict[str, Any]:
     """A list of [points, steps], or the arguments of a `Hierarchy`."""
     value = structure(name, value)
     if isinstance(value, dict):
-        readers = {"points": whole(), "steps": whole(), "growth": number}
+        readers = {"points": one_or_list(whole()), "steps": whole(), "growth": number}
         for key in mapping(name, value):
             if key not in readers:
                 raise ValueError(f"{name} has no setting {key}. {suggestion(key, readers)}")
@@ -146,7 +161,8 @@ def levels(name: str, value: Any) -> list[list[int]] | dict[str, Any]:
             f"{name} must be pairs of points and steps, such as [[4, 4], [8, 8]], or a rule such "
             f"as {{points: 4, steps: 4, growth: 1}}, but is {shown(value)}."
         )
-    return [[whole()(f"Each number in {name}", entry) for entry in pair] for pair in value]
+    each = f"Each number in {name}"
+    return [[one_or_list(whole())(each, points), whole()(each, steps)] for points, steps in value]
 
 
 def duration(name: str, value: Any) -> str:

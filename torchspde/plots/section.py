@@ -102,8 +102,8 @@ class Section:
         samples, times, components = (sorted(set(column)) for column in zip(*rows, strict=True))
         notes = []
         if len(samples) < self.samples:
-            count = f" {len(samples)}" * (len(samples) > 1)
-            notes.append(f"The first{count} of {self.samples:,} samples")
+            few = f" {len(samples)}" * (len(samples) > 1)
+            notes.append(f"The first{few} of {self.samples:,} samples")
         if len(components) < self.components:
             notes.append(f"component {components[0]}")
         if self.times is not None and len(times) == 1:

@@ -1,6 +1,12 @@
 # Repeat this run with: torchspde calibrate --config config.yaml
 format_version: 1
 equation:
+  parameters:
+    a: 0.5
+  learn: [a]
+  boundary: periodic
+  length: 1.0
+  final_time: 1.0
   decay:
     name: Diffusion
     diffusivity: 0.01
@@ -8,16 +14,12 @@ equation:
     velocity: 0.3
     learn: [damping]
   noise: a/(1 + (0.1*k)^2)
-  length: 1.0
-  final_time: 1.0
-  parameters:
-    a: 0.5
-  learn: [a]
 data: record.csv
 observations:
   stationary: true
 objective: Likelihood
 scheme: ExponentialEuler
+tamed: false
 seed: 1
 dtype: float64
 engine: auto

@@ -1,5 +1,11 @@
 format_version: 1
 equation:
+  parameters:
+    a: 0.18690307306177043
+  learn: [a]
+  boundary: periodic
+  length: 1.0
+  final_time: 1.0
   decay:
     name: Diffusion
     diffusivity: 0.01
@@ -7,10 +13,6 @@ equation:
     velocity: 0.3
     learn: [damping]
   noise: a/(1 + (0.1*k)^2)
-  length: 1.0
-  final_time: 1.0
-  parameters:
-    a: 0.18690307306177043
-  learn: [a]
 scheme: ExponentialEuler
+tamed: false
 dtype: float64

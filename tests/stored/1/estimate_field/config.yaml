@@ -1,24 +1,25 @@
 # Repeat this run with: torchspde estimate --config config.yaml
 format_version: 1
 equation:
+  parameters:
+    nu: 0.2
+    rate: 1.5
+  boundary: periodic
+  length: 6.283185307179586
+  initial: sin(x)
+  final_time: 0.5
   decay:
     name: Diffusion
     diffusivity: nu
     damping: 1
     velocity: 0.5
-  reaction: rate*u - u^3
   noise: 0.1/(1 + k**2)
-  initial: sin(x)
-  length: 6.283185307179586
-  final_time: 0.5
-  parameters:
-    nu: 0.2
-    rate: 1.5
+  reaction: rate*u - u^3
 samples: [40, 10]
-quantity: u
 times: [0.25, 0.5]
 levels: [[4, 4], [8, 8]]
 scheme: ExponentialEuler
+tamed: false
 seed: 1
 dtype: float64
 engine: torch
