@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from calibration_cases import assert_recovers, fit
+from scipy.stats import multivariate_normal
 
 import torchspde as ts
 from torchspde import statistics
@@ -145,19 +146,60 @@ def test_the_volatility_of_a_geometric_brownian_motion_is_recovered():
     assert_recovers(result, {"volatility": 0.5})
 
 
+def test_the_likelihood_between_walls_with_values_is_the_exact_gaussian_density():
+    x, times, k = (
+        np.array([0.1, 0.45, 0.6, 0.95]),
+        np.arange(4) * 0.2,
+        math.pi * np.arange(1, 20000),
+    )
+    decay, sines = 0.1 * k**2 + 0.4, 2**0.5 * np.sin(np.outer(x, k))
+    blocks = [sines * (np.exp(-decay * lag) / (2 * decay)) @ sines.T for lag in times]
+    joint = np.block([[blocks[abs(a - b)] for a in range(4)] for b in range(4)])
+    mean = np.tile((3 * np.sinh(2 * (1 - x)) - np.sinh(2 * x)) / np.sinh(2), 4)  # 0.1 u″ = 0.4 u
+    values = multivariate_normal(mean, joint).rvs(random_state=0)
+    first = multivariate_normal(mean[:4], joint[:4, :4]).logpdf(values[:4])
+    domain = ts.Dirichlet(1.0, values=(3, -1))
+    scheme = ts.ExponentialEuler(ts.SPDE(domain, ts.Diffusion(0.1, 0.4), noise=1.0)).double()
+    loss = ts.Likelihood(scheme, ts.Observations(values.reshape(4, 4), domain, times, x, True))()
+    exact = first - multivariate_normal(mean, joint).logpdf(values)
+    assert loss.item() == pytest.approx(exact, abs=0.01)
+
+
+def test_the_likelihood_recovers_two_parameters_in_two_dimensions():
+    start, data = strip(True, 0.05, 1.0), strip_data(np.arange(1, 6) * 0.3, 40, False)
+    result = fit(ts.Likelihood(start, data))
+    assert_recovers(result, {"diffusivity": 0.02, "amplitude": 0.5})
+
+
+def test_the_likelihood_takes_rough_noise_in_two_dimensions_only_if_it_is_truncated():
+    def scheme(amplitude):
+        noise = ts.WhiteNoise(amplitude, learn="amplitude")
+        domain = ts.Dirichlet(1.0) * ts.Periodic(1.0)
+        return ts.ExponentialEuler(ts.SPDE(domain, ts.Diffusion(0.01), noise=noise))
+
+    field = ts.simulate(scheme(0.5), 4, 4, 40, seed=0, times=[0.25, 0.5, 0.75, 1])
+    truncated = ts.Observations(field, field.domain)
+    assert_recovers(fit(ts.Likelihood(scheme(2.0), truncated)), {"amplitude": 0.5})
+    sampled = ts.Observations(field.values(), field.domain, field.times)
+    with pytest.warns(ts.TorchSPDEWarning) as caught:
+        ts.Likelihood(scheme(0.5), sampled).result()
+    assert any("no values at points" in str(warning.message) for warning in caught)
+
+
 @pytest.mark.parametrize(
     ("terms", "message"),
     [
         ({"multiplier": torch.sin}, "cannot fit a multiplier"),
         ({"drift": lambda u, t: u}, "cannot fit a drift"),
         ({"components": 2}, "cannot fit a system"),
+        ({"domain": ts.Neumann(1.0), "reaction": torch.sin}, "cannot fit a reaction on Neumann"),
     ],
 )
 def test_the_likelihood_refuses_what_it_would_ignore(terms, message):
-    spde = ts.SPDE(CIRCLE, 1.0, noise=1.0, **terms)
+    spde = ts.SPDE(**{"domain": CIRCLE, "decay": 1.0, "noise": 1.0} | terms)
     field = ts.simulate(ts.ExponentialEuler(spde), 4, 2, seed=0, times=[0.5, 1], engine="torch")
     with pytest.raises(ValueError, match=message):
-        ts.Likelihood(ts.ExponentialEuler(spde), ts.Observations(field, CIRCLE))
+        ts.Likelihood(ts.ExponentialEuler(spde), ts.Observations(field, spde.domain))
 
 
 def test_an_array_file_may_have_several_axes(tmp_path):

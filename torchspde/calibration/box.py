@@ -81,26 +81,19 @@ class BoxSensors(Sensors):
     @cached_property
     def numbers(self) -> Tensor:
         """The signed mode numbers, `[modes, axes]`."""
-        most, ranges = round(_MOST_LISTED ** (1 / self.domain.ndim)), []
-        for axis, _, limit in self.domain.each(min(n, most) for n in self.limits):
-            first = 1 - limit if axis.periodic else int(axis.series == "sine")
-            ranges.append(torch.arange(first, max(limit, first + 1)))
-        numbers = _product(ranges)
-        signs = sum(
-            numbers[:, i].sign() * 2**i * a.periodic for i, a in enumerate(self.domain.axes)
-        )
-        numbers = numbers[signs >= 0]
-        return numbers[self._sizes(numbers).argsort(stable=True)]
+        most = round(_MOST_LISTED ** (1 / self.domain.ndim))
+        return listed_modes(self.domain, [min(n, most) for n in self.limits])[0]
 
     @property
     def resolved(self) -> int:
         return self.numbers.shape[0]
 
-    def _sizes(self, numbers: Tensor) -> Tensor:
-        return (numbers * self.x.new_tensor([a.spacing for a in self.domain.axes])).norm(dim=1)
-
     def wavenumbers(self, count: int) -> Tensor:
-        return self._sizes(self.numbers[:count])
+        return _sizes(self.domain, self.numbers[:count])
+
+    def multiplicity(self, count: int) -> Tensor:
+        periodic = [axis.periodic for axis in self.domain.axes]
+        return 1 + self.numbers[:count, periodic].any(1).double()
 
     def least_points(self, count: int) -> tuple[int, ...]:
         reach = (self.numbers[:count].abs().amax(0) + 1).tolist()
@@ -130,9 +123,7 @@ class BoxSensors(Sensors):
         return self.widths[self.columns % len(self.x), None] * self._by_component(count).conj()
 
     def synthesis(self, count: int) -> Tensor:
-        periodic = [axis.periodic for axis in self.domain.axes]
-        paired = self.numbers[:count, periodic].any(1)
-        return self._by_component(count) * (1 + paired).repeat(len(self.observed))
+        return self._by_component(count) * self.multiplicity(count).repeat(len(self.observed))
 
     def field(self, values: Tensor) -> Field:
         if not self.regular or len(self) < self.components * len(self.x):
@@ -155,6 +146,25 @@ class BoxSensors(Sensors):
         lift = self.domain.lift(self.domain.check_points(4), self.x.device)
         values = self.domain.evaluate(lift.to(self.domain.dtype(lift.dtype)), [*self.x.T])
         return values[self.columns % len(self.x)]
+
+
+def listed_modes(domain: Domain, limits: list[int]) -> tuple[Tensor, Tensor]:
+    """The signed numbers of the modes below the limits, and whether each has a conjugate."""
+    ranges = []
+    for axis, _, limit in domain.each(limits):
+        first = 1 - limit if axis.periodic else int(axis.series == "sine")
+        ranges.append(torch.arange(first, max(limit, first + 1)))
+    numbers = _product(ranges)
+    numbers = numbers[_sizes(domain, numbers).argsort(stable=True)]
+    # The sign on the last periodic axis where it is not zero, so these modes are stored ones.
+    weights = torch.tensor([axis.periodic << place for place, axis in enumerate(domain.axes)])
+    signs = (numbers.sign() * weights).sum(1)
+    return numbers[signs >= 0], signs[signs >= 0] > 0
+
+
+def _sizes(domain: Domain, numbers: Tensor) -> Tensor:
+    spacings = torch.tensor([axis.spacing for axis in domain.axes], dtype=torch.float64)
+    return (numbers * spacings).norm(dim=1)
 
 
 def _product(vectors: list[Tensor]) -> Tensor:

@@ -12,10 +12,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchspde.calibration.linear import linear_part
 from torchspde.calibration.observations import Observations
+from torchspde.model.spde import SPDE
 
 MAX_SENSORS = 1024  # of a single block, whose cost for each time is cubic
 _SETTLED = 1e-10
+
+
+def check_size(sensors: int) -> None:
+    """Raise if a single block would be too large."""
+    if sensors > MAX_SENSORS:
+        raise ValueError(
+            f"Unless they are a complete grid on a circle, with one noise, the likelihood takes at "
+            f"most {MAX_SENSORS} sensors, but there are {sensors}. Thin them, or use MomentLoss."
+        )
 
 
 class Blocks:
@@ -31,14 +42,11 @@ class Blocks:
 
     def __init__(self, data: Observations, count: int | None) -> None:
         sensors, points = data.sensors, len(data.sensors)
-        self.sensors, self.held = sensors, data.modes
+        self.sensors, self._data = sensors, data
         same_noise = bool((data.noise == data.noise[0]).all())
         self.spectral = sensors.regular and same_noise and not data.has_gaps
-        if not self.spectral and points > MAX_SENSORS:
-            raise ValueError(
-                f"With gaps, uneven spacing or uneven noise the likelihood takes at most "
-                f"{MAX_SENSORS} sensors, but there are {points}. Thin them, or use MomentLoss."
-            )
+        if not self.spectral:
+            check_size(points)
         count = count or max(16, 2 * points if self.spectral else points)
         self.count = count = min(count, data.modes or count)
         if self.spectral:
@@ -67,6 +75,18 @@ class Blocks:
         places = self.live.flatten().nonzero().flatten()
         self._place = torch.zeros(count, dtype=torch.long)
         self._place[self.modes.flatten()[places].abs()] = places
+
+    def linear_part(self, spde: SPDE) -> tuple[Tensor, Tensor, Tensor | float]:
+        """λ and q, of the state's modes first, and the values that walls alone would hold."""
+        return *linear_part(spde, self._data, self.count), 0.0
+
+    def power(self, values: Tensor) -> Tensor:
+        """The mean squared size of the state's modes in complete rows of values."""
+        return self.sensors.field(values).spectrum(self.count).mean(0)
+
+    def cuts_off(self, variances: Tensor) -> bool:
+        """Whether modes beyond those of `linear_part` would add much to the values."""
+        return False
 
     def spread(self, table: Tensor) -> Tensor:
         """A table over the modes 0, 1, … as one over the state."""
@@ -121,6 +141,7 @@ def run(
     errors: Tensor,
     transitions: list[tuple[Tensor, Tensor]],
     flow: Flow | None,
+    offset: Tensor | float,
 ) -> Filtered:
     """Filter the data.
 
@@ -130,6 +151,7 @@ def run(
         transitions: for each gap between times, the state's factors and added variances. Equal
             gaps share one tuple, so that the covariance can be seen to settle.
         flow: replaces the factors in the step of the mean.
+        offset: the values of a state that is zero.
     """
     device = prior.device
     sees, values, present = (t.to(device) for t in (blocks.sees, blocks.values, blocks.present))
@@ -153,7 +175,7 @@ def run(
             rest = torch.eye(len(prior[0]), device=device) - gain @ sees
             posterior = rest @ covariance @ rest.mH + gain @ errors.to(gain.dtype) @ gain.mH
             settled = False
-        predicted = _times(sees, mean)
+        predicted = _times(sees, mean) + offset
         means.append(predicted)
         variances.append(variance)
         roots.append(root)

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchspde import checks
 from torchspde.calibration import kalman
-from torchspde.calibration.linear import gained_variance, linear_part, slopes, typical_values
+from torchspde.calibration.box_blocks import BoxBlocks
+from torchspde.calibration.linear import gained_variance, slopes, typical_values
 from torchspde.calibration.objective import Appraisal, Linearisation, Objective
 from torchspde.calibration.observations import Observations
 from torchspde.calibration.parameters import Parameters
@@ -47,11 +48,13 @@ class Likelihood(Objective):
     whatever the scheme. With a nonlinear reaction it is a Gaussian approximation, good when the
     times are close, and the result warns when they are not. No seed enters.
 
+    Reactions are taken on a circle only, and systems, drifts and multipliers nowhere.
+
     Args:
         learn: "noise" also fits the size of the observation noise, starting from the data's.
         modes: how many modes, from 0 on, the filter follows through time. Higher ones add their
             variance, but no memory. By default twice the number of points of a complete grid,
-            and otherwise the number of sensors.
+            and otherwise enough for twice as many real numbers as there are sensors.
         steps: the steps that a reaction takes from one time to the next.
     """
 
@@ -79,7 +82,7 @@ class Likelihood(Objective):
         self.steps = checks.integer("steps", steps)
         self._shape = data.noise / size if size else data.noise
         self._modes = None if modes is None else checks.integer("modes", modes, maximum=2**20)
-        self._blocks = kalman.Blocks(data, self._modes)
+        self._blocks = (kalman.Blocks if data.on_circle else BoxBlocks)(data, self._modes)
         self._typical = typical_values(data)
 
     def forward(self, seed: int | None = None, frozen: bool = False) -> Tensor:
@@ -115,7 +118,7 @@ class Likelihood(Objective):
         spde, data, blocks = self.scheme.spde, self.data, self._blocks
         assert data.times is not None
         _check_model(spde)  # an ingredient may have been assigned since
-        decay, q = linear_part(spde, data, blocks.count)
+        decay, q, offset = blocks.linear_part(spde)
         # The reaction's mean slope joins the decay, where it is integrated exactly.
         slope = 0.0 if spde.reaction is None else slopes(spde, self._typical).mean()
         decay = decay - slope
@@ -127,8 +130,7 @@ class Likelihood(Objective):
             # The series may start anywhere, so the prior also takes the size of its first values.
             first = data.values[:, 0]
             first = torch.where(first.isnan(), first.nanmean().nan_to_num(), first)
-            power = data.sensors.field(first).spectrum(blocks.count).mean(0)
-            prior = prior + power.to(q.device)
+            prior = prior + blocks.power(first).to(q.device)
         gaps = data.times.diff()
         kinds, which = (gaps.log() * 1e9).round().unique(return_inverse=True)
         lengths = torch.zeros_like(kinds).scatter_(0, which, gaps).to(q.device)[:, None]
@@ -139,7 +141,8 @@ class Likelihood(Objective):
         flow = None
         if spde.reaction is not None:
             flow = self._flow(decay, q, slope, lengths / self.steps, index)
-        return kalman.run(blocks, blocks.spread(prior), errors, [tables[i] for i in index], flow)
+        transitions = [tables[i] for i in index]
+        return kalman.run(blocks, blocks.spread(prior), errors, transitions, flow, offset)
 
     def _flow(
         self, decay: Tensor, q: Tensor, slope: Tensor | float, steps: Tensor, index: list[int]
@@ -212,12 +215,10 @@ class Likelihood(Objective):
                 for here, root in zip(present.unbind(1), filtered.roots, strict=True)
             ]
             fitted = torch.stack(claims).mean(0)
-        error = (
-            fitted * (2 / data.domain.multiplicity(count, fitted) / observed[..., 0].numel()) ** 0.5
-        )
+        error = fitted * (2 / data.sensors.multiplicity(count) / observed[..., 0].numel()) ** 0.5
         if observed[..., 0].numel() > 1:
             error = error.maximum(covariance_of_mean(observed, diagonal=True)[0].sqrt())
-        (k,) = data.domain.wavenumbers(count, fitted)
+        k = data.sensors.wavenumbers(count)
         return Spectra(k, observed.mean((0, 1)), error, fitted, "one-step forecast error")
 
     @torch.no_grad()
@@ -233,6 +234,13 @@ class Likelihood(Objective):
                     f"density: the spread of f′ times the time step is {bend:.2g}. The values may "
                     "be biased beyond their intervals. MomentLoss makes no such approximation."
                 )
+        decay, q, _ = self._blocks.linear_part(spde)
+        gap = float(data.times.diff().mean())
+        if self._blocks.cuts_off(gained_variance(q, decay.real.clamp(min=0), gap).cpu()):
+            warnings.append(
+                "The noise is so rough that the field has no values at points, so the fit depends "
+                "on where its modes are cut off. Give the observations modes=, or smoother noise."
+            )
         white = (
             filtered.innovation * (self._weights(filtered) / filtered.innovation_variance).sqrt()
         )
@@ -250,9 +258,10 @@ class Likelihood(Objective):
 def _check_model(spde: SPDE) -> None:
     lacking = {
         "a multiplier, whose transitions are not Gaussian": spde.multiplier is not None,
-        "a drift": spde.drift is not None,
+        "a drift, which mixes the modes' errors": spde.drift is not None,
         "a system": spde.system,
-        f"a model on {spde.domain}": spde.domain.ndim > 1 or not spde.domain.is_complex,
+        f"a reaction on {spde.domain}, but only on a circle": spde.reaction is not None
+        and (spde.domain.ndim > 1 or not spde.domain.is_complex),
     }
     for what, found in lacking.items():
         if found:

@@ -54,6 +54,10 @@ class Sensors:
         """The |k| of the first modes."""
         return self.domain.wavenumbers(count, self.x)[0]
 
+    def multiplicity(self, count: int) -> Tensor:
+        """2 for each of the first modes that also stands for its conjugate, and otherwise 1."""
+        return self.domain.multiplicity(count, self.x)
+
     def least_points(self, count: int) -> tuple[int, ...]:
         """The coarsest grid that has the first modes."""
         return (max(4, 2 * count),)
@@ -77,7 +81,7 @@ class Sensors:
 
     def synthesis(self, count: int) -> Tensor:
         """The map, `[sensors, count]`, whose real part takes the first modes back to values."""
-        return self.basis(torch.arange(count)) * self.domain.multiplicity(count, self.x)
+        return self.basis(torch.arange(count)) * self.multiplicity(count)
 
     def field(self, values: Tensor) -> Field:
         """The field that the quadrature makes of complete values, `[..., sensors]`."""
