@@ -84,6 +84,32 @@ def test_snapshots_are_fitted_by_the_statistics_that_are_named():
     )
 
 
+def test_a_record_on_a_plane_is_fitted_from_its_grid_or_from_scattered_sensors(monkeypatch):
+    monkeypatch.setattr("torchspde.cli.output.Output.draw", lambda *_: None)
+    domain = ts.Neumann(1.0, 1.0)
+    spde = ts.SPDE(domain, ts.Diffusion(0.02, 1), noise=ts.SquaredExponentialNoise(0.3, 0.3))
+    spde.final_time, times = 25, 5 + 0.25 * np.arange(81)
+    path = ts.simulate(ts.ExponentialEuler(spde), 8, 100, 1, 0, times, engine="torch")[0]
+    np.save("grid.npy", path.values(3))
+    np.save("sensors.npy", path.at([0.1, 0.8, 0.5], [0.2, 0.3, 0.9]))
+    Path("model.yaml").write_text(
+        """
+        equation:
+          boundary: [neumann, neumann]
+          decay: 0.02*k^2 + 1
+          noise: {name: SquaredExponentialNoise, length: 0.3, learn: amplitude}
+        observations: {stationary: true, time_step: 0.25}
+        """
+    )
+    sensors = ["--observations.sensors", "[[0.1, 0.2], [0.8, 0.3], [0.5, 0.9]]"]
+    for name, flags in {"grid": [], "sensors": sensors}.items():
+        words = f"calibrate --config model.yaml --data {name}.npy --out {name}".split()
+        assert main([*words, *flags]) == 0
+        result = ts.CalibrationResult.load(f"{name}/calibration.json")
+        lower, upper = result.interval("noise.amplitude", 0.9999)
+        assert result.objective == "Likelihood" and 0.1 < lower < 0.3 < upper < 0.9
+
+
 def test_every_ready_made_statistic_and_argument_can_be_named():
     kinds = [k for k in vars(ts.statistics).values() if isinstance(k, type) and is_dataclass(k)]
     kinds = [k for k in kinds if issubclass(k, ts.statistics.Statistic) and k.__name__ != "Custom"]

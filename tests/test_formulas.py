@@ -258,6 +258,8 @@ def test_an_imaginary_decay_advects():
         ({"components": "[u, x]"}, "cannot have one called 'x'"),
         ({"components": "[u, v]", "reaction": "u*v"}, "an entry for each of"),
         ({"reaction": "dx(u)"}, "Only a quantity or a drift"),
+        ({"reaction": "x*u"}, "as equation.drift"),
+        ({"components": "2"}, "different names"),
         ({"drift": "dy(u)"}, "no axis y"),
         ({"drift": "values(u, 4)"}, "a field or a number"),
         ({"boundary": "[periodic, neumann]", "length": "[1, 2, 3]"}, "one for each"),

@@ -9,10 +9,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchspde.calibration import statistics
-from torchspde.calibration.likelihood import Likelihood
+from torchspde.calibration.likelihood import Likelihood, _check_model
 from torchspde.calibration.moment_loss import MomentLoss
 from torchspde.calibration.objective import Objective
 from torchspde.calibration.observations import Observations
@@ -49,9 +50,8 @@ def run(settings: Settings, output: Output) -> int:
         )
     with _flags_named(settings):
         data = _observations(model)
-    is_series = data.times is not None and len(data.times) > 1
     settings = model.settings
-    settings["objective"] = settings["objective"] or ("Likelihood" if is_series else "MomentLoss")
+    settings["objective"] = settings["objective"] or _usual_objective(model, data)
     settings["data"] = str(Path(settings["data"]).expanduser().resolve())
     with _flags_named(settings):
         objective = _objective(model, data)
@@ -99,12 +99,30 @@ def _flags_named(settings: Settings) -> Iterator[None]:
 def _observations(model: Model) -> Observations:
     path, reader = model.settings["data"], section(model.settings, "reader")
     given = section(model.settings, "observations")
+    spde = model.scheme.spde
+    space = spde.system + (1 if "sensors" in given else spde.domain.ndim)  # the axes of one row
+    if "sensors" in given:
+        if "x" in given or {len(point) for point in given["sensors"]} != {spde.domain.ndim}:
+            raise ValueError(
+                "observations.sensors takes the place of observations.x, and needs "
+                f"{spde.domain.ndim} coordinates for each sensor."
+            )
+        given["x"] = np.array(given.pop("sensors")).squeeze(1 if spde.domain.ndim == 1 else ())
     if "time_step" in given:
         if "times" in given:
             raise ValueError("Give observations.times or observations.time_step, not both.")
         step, shape = given.pop("time_step"), read_table(path, **reader).values.shape
-        given["times"] = [step * row for row in range(shape[-2] if len(shape) > 1 else 1)]
-    return Observations.from_file(path, model.scheme.spde.domain, **given, **reader)
+        given["times"] = [step * row for row in range(shape[-1 - space] if shape[space:] else 1)]
+    return Observations.from_file(path, spde.domain, components=spde.components, **given, **reader)
+
+
+def _usual_objective(model: Model, data: Observations) -> str:
+    """The likelihood, wherever it applies."""
+    try:
+        _check_model(model.scheme.spde)
+    except ValueError:
+        return "MomentLoss"
+    return "Likelihood" if data.times is not None and len(data.times) > 1 else "MomentLoss"
 
 
 def _objective(model: Model, data: Observations) -> Objective:

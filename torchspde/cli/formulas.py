@@ -203,6 +203,8 @@ class _Reader:
             return Node("number", value=self.fixed[name])
         if name in FUNCTIONS:
             raise ValueError(f"{name} is a function, so it needs brackets: {name}(...).")
+        if name in (*POSITIONS, "t") and "u" in self.variables:
+            raise ValueError(f"It cannot depend on {name}. Write such a term as equation.drift.")
         known = [*self.fields, *self.variables, *self.fixed]
         raise ValueError(f"The name {name} is unknown here. {suggestion(name, known)}")
 

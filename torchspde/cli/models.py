@@ -167,7 +167,7 @@ class Model:
                 "least equation.decay, such as 0.1*k**2."
             )
         components = [_folded(name) for name in equation.get("components", _COMPONENTS[:1])]
-        if not components or len(set(components)) < len(components):
+        if not components or len(set(components)) < len(components) or components[0].isdigit():
             raise ValueError("equation.components must list different names, such as [u, v].")
         for name in components:
             _check_name("equation.components", name, learnt=False)

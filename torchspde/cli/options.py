@@ -131,11 +131,14 @@ _DATA = [
     Option("observations.times", values.false_or(list_of(number)), "LIST",
            "the time of each row (default: the file's); false for snapshots without times"),
     Option("observations.time_step", positive, "DT", "instead: the rows are at 0, DT, 2 DT, ..."),
-    Option("observations.x", list_of(number), "LIST",
-           "the positions (default: the file's, or equally spaced from 0)"),
+    Option("observations.x", list_of(values.one_or_list(number)), "LIST",
+           "the positions, or a list of them for each axis (default: the file's, or the grid)"),
+    Option("observations.sensors", list_of(list_of(number)), "LIST",
+           "instead: the coordinates of scattered sensors, such as '[[0, 0.5], [0.2, 0.1]]'"),
     Option("observations.noise", values.one_or_list(number), "SD",
            "the standard deviation of the measurement errors"),
-    Option("observations.modes", whole(), "N", "how many modes a truncated field holds"),
+    Option("observations.modes", values.one_or_list(whole()), "N",
+           "how many modes a truncated field holds"),
 ]
 _READER = [
     Option("reader.variable", text, "NAME", "which array, variable or column holds the values"),
@@ -155,7 +158,7 @@ _READER = [
 ]
 _OBJECTIVE = [
     Option("objective", one_of("Likelihood", "MomentLoss"), "NAME",
-           "Likelihood or MomentLoss (default: the first for time series, else the second)"),
+           "Likelihood or MomentLoss (default: the first for the time series that it can fit)"),
     Option("likelihood.learn", list_of(one_of("noise")), "noise",
            "also fit the size of the measurement errors"),
     Option("likelihood.modes", whole(), "N", "how many modes the filter follows through time"),

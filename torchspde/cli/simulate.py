@@ -40,7 +40,7 @@ def run(settings: Settings, output: Output) -> int:
         )
     with output.optional("paths.png"):
         shown = _first_paths(path, data)
-        size = (6.5 * min(scheme.spde.components, 2), 4.4)
+        size = (6 * min(scheme.spde.components, 3), 4.4)
         output.draw("paths.png", size, lambda figure: plots.panels(shown, figure))
     if settings["animate"]:
         with output.optional("paths.gif") as film:
