@@ -9,9 +9,8 @@ import torch
 from torchspde.engines.base import Resolution
 from torchspde.engines.observers import Snapshots
 from torchspde.multilevel import statistics
-from torchspde.multilevel.plans import Index
+from torchspde.multilevel.plans import Index, refines
 from torchspde.multilevel.preview import Preview
-from torchspde.multilevel.sampling import padded_sum
 from torchspde.multilevel.spectrum import Spectrum
 from torchspde.multilevel.statistics import Summary
 
@@ -33,7 +32,7 @@ class Assessment:
     ) -> None:
         self.terms, self.spectrum, self.preview = terms, spectrum, preview
         self.differences = [*_below(terms[0].index.fine, seen), *terms[1:]]
-        self.mean_norm = padded_sum([term.mean for term in terms]).norm().item()
+        self.mean_norm = statistics.mean_norm(terms)
         self.sampling_error = statistics.sampling_error(terms)
         deviation = math.sqrt(terms[0].variance) if terms[0].draws > 1 else 0.0
         self.deviation, self.size = deviation, math.hypot(self.mean_norm, deviation)
@@ -69,9 +68,9 @@ class Assessment:
             return direct
         if not spectrum.seen_by(level):
             return math.inf
-        # Through the reaction, modes act on a mean in proportion to their energy.
+        # Through the other terms, modes act on a mean in proportion to their energy.
         share = spectrum.missed_peaks(*level)
-        if level.points == self._before.points:
+        if not refines(level, self._before):
             share = max(share, spectrum.missed_energy(level.points))
         return max(direct, share * self.size)
 
@@ -79,7 +78,7 @@ class Assessment:
     def blind_in_time(self) -> bool:
         """Whether there is an error in time that no difference measures."""
         scheme, observer = self.spectrum.scheme, self.spectrum.observer
-        exact = scheme.exact_noise and scheme.spde.reaction is None
+        exact = scheme.exact_noise and scheme.spde.linear_and_additive
         return self.finest.steps == self._before.steps and not (
             exact and isinstance(observer, Snapshots)
         )
@@ -90,7 +89,7 @@ class Assessment:
         shown, unseen = self.extrapolated, self.unseen(self.finest)
         if self.blind_in_time:
             return math.nan
-        if self.finest.points == self._before.points:
+        if not refines(self.finest, self._before):
             return unseen + (shown if self.differences else 0.0)
         return max(shown, unseen)
 

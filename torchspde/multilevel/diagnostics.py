@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from itertools import pairwise
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -14,8 +14,9 @@ from torchspde import checks
 from torchspde.engines.base import Resolution
 from torchspde.engines.solver import Solver
 from torchspde.errors import warn
+from torchspde.model.domain import describe
 from torchspde.multilevel import statistics
-from torchspde.multilevel.estimate import Level
+from torchspde.multilevel.estimate import Level, numbers
 from torchspde.multilevel.plans import (
     Hierarchy,
     Index,
@@ -25,7 +26,7 @@ from torchspde.multilevel.plans import (
     indices,
 )
 from torchspde.multilevel.policies import BIAS_SHARE
-from torchspde.multilevel.sampling import Term, padded_sum
+from torchspde.multilevel.sampling import Term
 from torchspde.multilevel.spectrum import assumed_order
 from torchspde.multilevel.statistics import HIGH_KURTOSIS, Rates, Summary
 from torchspde.multilevel.tables import Report, Table, number, strict
@@ -84,7 +85,8 @@ class Diagnostics(Report):
 
     def to_dict(self) -> dict[str, Any]:
         """Everything, ready for JSON. Numbers that are not finite become None."""
-        return strict(asdict(self) | {"rates": self.rates._asdict()})
+        levels, rates = [numbers(level) for level in self.levels], self.rates._asdict()
+        return strict(asdict(replace(self, levels=[])) | {"levels": levels, "rates": rates})
 
     def plot(self) -> "Figure":
         """Draw the table's columns against the level, and the savings."""
@@ -99,7 +101,7 @@ class Diagnostics(Report):
             moments = row.mean_norm, row.variance, row.fine_mean_norm, row.fine_variance
             table.append(
                 [
-                    *(str(n), str(row.points), str(row.steps), f"{row.samples:,}"),
+                    *(str(n), describe(row.points), str(row.steps), f"{row.samples:,}"),
                     *map(number, moments),
                     *(number(row.kurtosis, ".1f"), number(row.telescoping, ".2f"), f"{row.cost:,}"),
                 ]
@@ -149,16 +151,16 @@ def diagnose(
     if tolerances is not None:
         listed = tolerances if isinstance(tolerances, Iterable) else [tolerances]
         tolerances = [checks.positive("Each tolerance", tolerance) for tolerance in listed]
-    solver = Solver(mlmc.scheme, mlmc.observer, mlmc.settings)
+    solver = Solver(mlmc.scheme, mlmc.observer, mlmc.settings, [n for n, _ in plan.levels])
     terms, fines, seconds = [], [], []
     for level, (index, count) in enumerate(zip(indices(plan.levels), plan.samples, strict=True)):
         term = Term(solver, *index, seed, f"Level {level}", track_fine=True)
         began = time.perf_counter()
         term.run(count)
         seconds.append(time.perf_counter() - began)
-        assert term.moments is not None and term.fine_moments is not None
-        terms.append(Summary.of(index, term.moments))
-        fines.append(Summary.of(index, term.fine_moments))
+        assert term.moments is not None and term.fine_moments is not None and term.space
+        terms.append(Summary.of(index, term.moments, term.space))
+        fines.append(Summary.of(index, term.fine_moments, term.space))
     rounding = 64 * torch.finfo(solver.spde.dtype).eps * max(fine.mean_norm for fine in fines)
     checked = [math.nan] + [
         _telescoping(term, *pair, rounding)
@@ -168,6 +170,7 @@ def diagnose(
         DiagnosedLevel(
             *(*y.index.fine, y.samples, y.mean_norm, y.variance, y.kurtosis, taken),
             *(p.mean_norm, p.variance, y.index.work, check),
+            mean=y.space.observation(y.mean),
         )
         for y, p, taken, check in zip(terms, fines, seconds, checked, strict=True)
     ]
@@ -193,14 +196,14 @@ def _plan(mlmc: "MLMC", samples: Any, levels: Any) -> Plan:
             count if levels is None else checks.integer("levels", levels)
         )
     else:
-        resolutions = (
-            levels.first(count) if isinstance(levels, Hierarchy) else checked_levels(levels)
-        )
+        domain = mlmc.scheme.spde.domain
+        listed = levels.first(count) if isinstance(levels, Hierarchy) else levels
+        resolutions = checked_levels(listed, domain)
     return Plan(resolutions, counts * len(resolutions) if uniform else counts)
 
 
 def _telescoping(difference: Summary, coarse: Summary, fine: Summary, rounding: float) -> float:
-    gap = padded_sum([difference.mean, coarse.mean, -fine.mean]).norm().item()
+    gap = statistics.mean_norm([difference, coarse, replace(fine, mean=-fine.mean)])
     allowed = 3 * (difference.error + coarse.error + fine.error) + rounding
     return gap / allowed if gap else 0.0
 

@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch import Tensor
 
 from torchspde.engines.observers import Observation
+from torchspde.model.domain import Points, describe
 from torchspde.model.field import Field
 from torchspde.multilevel import statistics
 from torchspde.multilevel.plans import Index, Plan
-from torchspde.multilevel.sampling import padded_sum
+from torchspde.multilevel.space import Space, total
 from torchspde.multilevel.statistics import HIGH_KURTOSIS, Rates, Summary, Tally
 from torchspde.multilevel.tables import Report, Table, duration, number, strict
 
@@ -25,19 +26,26 @@ class Level:
     """One term Y of the telescoping sum: the quantity on level 0, and a difference above it.
 
     Attributes:
-        mean_norm: the norm of Y's sample mean.
+        mean: Y's sample mean, on this level's grid if it is a field. It is not differentiable.
+        mean_norm: its norm.
         variance: E‖Y − E Y‖²; NaN for one sample.
         kurtosis: E‖Y − E Y‖⁴ over the squared variance; NaN if Y does not vary.
         seconds: the time that the samples took.
     """
 
-    points: int
+    points: Points
     steps: int
     samples: int
     mean_norm: float
     variance: float
     kurtosis: float
     seconds: float
+    mean: Observation = field(kw_only=True, repr=False, compare=False)
+
+
+def numbers(level: Level) -> dict[str, Any]:
+    """Everything of a level but its mean."""
+    return {each.name: getattr(level, each.name) for each in fields(level) if each.name != "mean"}
 
 
 class Record(NamedTuple):
@@ -46,6 +54,7 @@ class Record(NamedTuple):
     term: Index
     tally: Tally
     seconds: float
+    space: Space
 
 
 @dataclass(repr=False, eq=False)
@@ -81,13 +90,17 @@ class Estimate(Report):
 
     @cached_property
     def _terms(self) -> list[Summary]:
-        return [Summary.of(record.term, record.tally) for record in self._records]
+        return [Summary.of(record.term, record.tally, record.space) for record in self._records]
 
     @cached_property
     def levels(self) -> list[Level]:
         """The terms of the sum, coarsest first."""
         return [
-            Level(*t.index.fine, t.samples, t.mean_norm, t.variance, t.kurtosis, record.seconds)
+            Level(
+                *t.index.fine,
+                *(t.samples, t.mean_norm, t.variance, t.kurtosis, record.seconds),
+                mean=t.space.observation(t.mean),
+            )
             for t, record in zip(self._terms, self._records, strict=True)
         ]
 
@@ -123,15 +136,14 @@ class Estimate(Report):
     def standard_error(self) -> Tensor:
         """The sampling error of each entry of the mean, or of each of a field's grid values.
 
-        For a field it is the root mean square over space, at every point: covariances between
-        modes are not kept. That is exact if the fluctuations are alike everywhere.
+        Covariances between a field's modes are not kept. So its mean square over space is exact,
+        and its profile is that of independent modes: flat along a periodic axis, and zero at a
+        Dirichlet wall.
         """
-        variances = padded_sum([r.tally.variances / r.tally.count for r in self._records])
-        variances, mean = variances.detach().nan_to_num(math.inf, math.inf), self.mean
-        if not isinstance(mean, Field):
-            return variances.sqrt().reshape(mean.shape)
-        total = variances.reshape(-1, *mean.shape, 2).sum((0, -1)) / mean.domain.length
-        return total.sqrt()[..., None].expand(*mean.shape, mean.points).clone()
+        spaces = [record.space for record in self._records]
+        variances = total([r.tally.variances / r.tally.count for r in self._records], spaces)
+        errors = spaces[-1].deviations(variances.detach())
+        return errors if isinstance(self.mean, Field) else errors.reshape(self.mean.shape)
 
     @property
     def _doubts(self) -> list[str]:
@@ -154,7 +166,7 @@ class Estimate(Report):
         errors = ("rmse", "sampling_error", "bias", "converged", "tolerance")
         run = ("work", "seconds", "seed", "engine", "engine_reason", "times", "warnings")
         found = {name: getattr(self, name) for name in (*errors, *run)}
-        levels = [asdict(level) for level in self.levels]
+        levels = [numbers(level) for level in self.levels]
         return strict(found | {"rates": self.rates._asdict(), "levels": levels})
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -167,7 +179,7 @@ class Estimate(Report):
         mean = self.mean.detach()
         if isinstance(mean, Field):
             what = f"{mean.shape.numel()} fields" if mean.shape else "a field"
-            return f"{what} on {mean.points} points, of norm {mean.norm().norm():.6g}"
+            return f"{what} on {describe(mean.points)} points, of norm {mean.norm().norm():.6g}"
         if mean.numel() > 6:
             return f"a tensor of shape {tuple(mean.shape)}, of norm {mean.norm():.6g}"
         known = mean.abs().max().item() / self.rmse if 0 < self.rmse < math.inf else 0
@@ -186,7 +198,7 @@ class Estimate(Report):
             ["level", "points", "steps", "samples", "|mean|", "variance", "kurtosis", "seconds"]
         ]
         for n, level in enumerate(self.levels):
-            counts = [str(n), str(level.points), str(level.steps), f"{level.samples:,}"]
+            counts = [str(n), describe(level.points), str(level.steps), f"{level.samples:,}"]
             moments = [number(level.mean_norm), number(level.variance)]
             table.append([*counts, *moments, number(level.kurtosis, ".1f"), f"{level.seconds:.2f}"])
         reason = f" ({self.engine_reason})" if self.engine_reason else ""

@@ -22,6 +22,7 @@ from torchspde.multilevel.plans import Index
 from torchspde.multilevel.policies import Policy
 from torchspde.multilevel.run import Budget, Run, Sampler
 from torchspde.multilevel.sampling import Term
+from torchspde.multilevel.space import Space
 from torchspde.multilevel.tables import Table
 
 _LISTED_ENTRIES = 16  # a larger parameter is printed as a norm
@@ -161,9 +162,11 @@ class GradientTerm:
         self._open: Tensor | None = None
 
     @property
-    def space(self) -> Any:
-        """That of the quantity."""
-        return self.term.space
+    def space(self) -> Space:
+        """That of the gradients, as one vector in the quantity's precision."""
+        assert self.term.space is not None
+        like = raw(self.term.space.like)
+        return Space(like.new_empty(0 if self.moments is None else len(self.moments.mean)))
 
     def run(self, count: int, after_chunk: Callable[[int], bool] | None = None) -> None:
         """Add the gradients of the next `count` samples."""
@@ -180,7 +183,8 @@ class GradientTerm:
         """One forward sample finds the quantity's shape and the tensors that it uses."""
         self.term.label = self.label
         self.term.run(1)
-        like = self.space.like
+        assert self.term.space is not None
+        like = self.term.space.like
         if isinstance(like, Field) or like.numel() != 1:
             kind = "a Field" if isinstance(like, Field) else f"{like.numel()} numbers"
             raise ValueError(
@@ -200,7 +204,7 @@ class GradientTerm:
         if not all(raw(part).isfinite().all() for part in (total, *totals)):
             raise ReplayError(
                 f"{self.label}: the quantity or its gradient is not finite for one of the samples "
-                f"{samples[0]} to {samples[-1]}, although every path is. The reaction or the "
+                f"{samples[0]} to {samples[-1]}, although every path is. The equation or the "
                 "quantity has no derivative at a value that a path takes (as sqrt has none at 0), "
                 "or the paths are too sensitive for this precision."
             )

@@ -33,8 +33,9 @@ class MLMC(nn.Module):
     Args:
         quantity: takes a `Field` and returns a `Field`, or a real `[batch, ...]` tensor of the
             same shape on every level; or a `TimeAverage` or `RunningMax`. By default the field.
-        levels: a list of (points, steps), or a `Hierarchy`. By default they are chosen from the
-            problem and a pilot, which is recommended.
+        levels: a list of (points, steps), or a `Hierarchy`. `points` is one number for all axes,
+            or one for each. By default they are chosen from the problem and a pilot, which is
+            recommended.
         times: when the quantity sees the field; by default at the final time.
         engine, chunk_size, memory_budget, higher_order: as for `simulate`.
     """
@@ -57,7 +58,12 @@ class MLMC(nn.Module):
         self.settings = Settings(engine, chunk_size, memory_budget, higher_order)
         self.levels: Hierarchy | list[Resolution] | None = None
         if levels is not None:
-            self.levels = levels if isinstance(levels, Hierarchy) else checked_levels(levels)
+            domain = scheme.spde.domain
+            self.levels = (
+                replace(levels, points=domain.check_points(levels.points))
+                if isinstance(levels, Hierarchy)
+                else checked_levels(levels, domain)
+            )
             self.observer.wanted(self.levels[0].steps, scheme.spde.final_time)
 
     def forward(
@@ -132,13 +138,16 @@ class MLMC(nn.Module):
         """The levels that a list of `count` sample counts runs on.
 
         Unless levels were given, these are the paper's grids, N = J = 4, 8, 16, …, from a finer
-        start if the times or the spectrum need one.
+        start if the times or the spectrum need one. With several axes they follow the sides, and
+        grow only as fast as the bias demands.
         """
-        levels = self.levels
-        if levels is None:
-            known = self.scheme.spde.device.type != "meta"
-            first = Spectrum(self.scheme, self.observer).first_level if known else ()
-            levels = Hierarchy(*first)
+        levels, spde = self.levels, self.scheme.spde
+        if levels is None and spde.device.type == "meta":
+            levels = Hierarchy(spde.domain.check_points(4))
+        elif levels is None:
+            spectrum = Spectrum(self.scheme, self.observer)
+            growth = 1.0 if spde.domain.ndim == 1 else spectrum.growths[0]
+            levels = Hierarchy(*spectrum.first_level, growth)
         if isinstance(levels, Hierarchy):
             return levels.first(count)
         if count > len(levels):
@@ -180,16 +189,22 @@ class MLMC(nn.Module):
         settings = (
             self.settings if parameters is None else replace(self.settings, higher_order=False)
         )
-        solver = Solver(self.scheme, self.observer, settings)
-        policy: Policy
+        fixed = None
         if samples is not None:
             counts = checked_samples(samples)
-            policy = Fixed(Plan(self.first_levels(len(counts)), counts))
+            fixed = Plan(self.first_levels(len(counts)), counts)
         elif plan is not None:
             if not isinstance(plan, Plan):
                 raise ValueError(f"plan must be a Plan, such as estimate.plan, not {plan!r}.")
-            policy = Fixed(plan)
-            solver.modes(plan.levels[-1].points)  # one evaluation then serves every level
+            fixed = Plan(checked_levels(plan.levels, self.scheme.spde.domain), plan.samples)
+        chosen = fixed.levels if fixed else self.levels or []
+        chosen = chosen.first(1) if isinstance(chosen, Hierarchy) else chosen  # the rest are even
+        solver = Solver(self.scheme, self.observer, settings, [points for points, _ in chosen])
+        policy: Policy
+        if fixed is not None:
+            policy = Fixed(fixed)
+            if plan is not None:
+                solver.modes(fixed.levels[-1].points)  # one evaluation then serves every level
         else:
             size = max(_LEAST_TOLERANCE, checks.positive(given[0], ways[given[0]]))
             goal = Goal(size, tolerance is None, max_levels, pathwise=parameters is not None)

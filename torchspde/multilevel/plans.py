@@ -8,11 +8,9 @@ from typing import Any, NamedTuple
 
 from torchspde import checks
 from torchspde.engines.base import Resolution
-from torchspde.model.domain import Periodic
+from torchspde.model.domain import MAX_AXES, MAX_POINTS, Domain, Neumann, Points, sizes
 from torchspde.noise.streams import MAX_SAMPLES, MAX_STEPS
 from torchspde.schemes.base import Scheme, check_scheme
-
-_CIRCLE = Periodic()  # every length has the same grids
 
 
 class Index(NamedTuple):
@@ -24,7 +22,7 @@ class Index(NamedTuple):
     @property
     def work(self) -> int:
         """Grid points times steps, over the paths of one sample."""
-        return sum(path.points * path.steps for path in self if path is not None)
+        return sum(path.cells * path.steps for path in self if path is not None)
 
     @property
     def cost(self) -> float:
@@ -32,7 +30,7 @@ class Index(NamedTuple):
 
         Samples are shared out by this and never by the clock, so a seed fixes the result.
         """
-        paths = [path for path in self if path is not None]
+        paths = [(path.cells, path.steps) for path in self if path is not None]
         return sum(n * (j * (0.6 + 0.15 * math.log2(n)) + 3) for n, j in paths)
 
 
@@ -41,13 +39,29 @@ def indices(levels: Sequence[Resolution]) -> list[Index]:
     return [Index(*pair) for pair in zip(levels, [None, *levels], strict=False)]
 
 
-def checked_levels(given: Any) -> list[Resolution]:
+def refines(fine: Resolution, coarse: Resolution) -> bool:
+    """Whether a level has more points than another along every axis."""
+    return all(a > b for a, b in zip(sizes(fine.points), sizes(coarse.points), strict=True))
+
+
+def _any_domain(levels: Sequence[Any]) -> Domain:
+    """A box with as many axes as the levels have. Between walls every size is a grid."""
+    grids = [level[0] for level in levels if isinstance(level, tuple | list) and level]
+    axes = max((len(grid) for grid in grids if isinstance(grid, tuple | list)), default=1)
+    if not 1 <= axes <= MAX_AXES:
+        raise ValueError(f"points is one number, or one for each of up to {MAX_AXES} axes.")
+    return Neumann(*[1.0] * axes)
+
+
+def checked_levels(given: Any, domain: Domain | None = None) -> list[Resolution]:
     """A user's list of (points, steps), if each level can be coupled with the one before."""
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise ValueError(
             f"levels must be a list of (points, steps), such as [(4, 4), (8, 8)], not {given!r}."
         )
-    levels = [Resolution.checked(level, _CIRCLE) for level in given]
+    given = list(given)
+    domain = domain or _any_domain(given)
+    levels = [Resolution.checked(level, domain) for level in given]
     if not levels:
         raise ValueError("levels is empty. Give at least one (points, steps).")
     for coarse, fine in pairwise(levels):
@@ -73,15 +87,16 @@ def checked_samples(given: Any) -> list[int]:
 class Hierarchy:
     """Levels without end: level ℓ has steps·2^ℓ steps and 2⌈(points/2)·2^(growth·ℓ)⌉ points.
 
+    `points` may have a number for each axis. Level 0 has exactly these, also if they are odd.
     `hierarchy[ℓ]` is one level, and `hierarchy.first(n)` a list of n.
     """
 
-    points: int = 4
+    points: Points = 4
     steps: int = 4
     growth: float = 1.0
 
     def __post_init__(self) -> None:
-        points, steps = Resolution.checked((self.points, self.steps), _CIRCLE)
+        points, steps = checked_levels([(self.points, self.steps)])[0]
         growth = checks.finite("growth", self.growth)
         if not 0 <= growth <= 4:
             raise ValueError(f"growth must be between 0 and 4, but is {growth:g}. 1 doubles.")
@@ -90,9 +105,14 @@ class Hierarchy:
 
     def __getitem__(self, level: int) -> Resolution:
         level = checks.integer("The level", level, minimum=0, maximum=MAX_STEPS.bit_length())
-        # The margin keeps a power that is whole, but for rounding, from being rounded up.
-        half = math.ceil(self.points / 2 * 2 ** (self.growth * level) * (1 - 1e-12))
-        return Resolution.checked((2 * half, self.steps << level), _CIRCLE)
+        factor, counts = 2 ** (self.growth * level), sizes(self.points)
+        if factor > 1:
+            # The margin keeps a power that is whole, but for rounding, from being rounded up.
+            counts = tuple(2 * math.ceil(n / 2 * factor * (1 - 1e-12)) for n in counts)
+        found = checked_levels([(counts, self.steps << level)])[0]
+        if found.cells > MAX_POINTS:
+            raise ValueError(f"Level {level} has {found}, but at most {MAX_POINTS:,} points fit.")
+        return found
 
     __iter__ = None  # it has no end
 
@@ -106,7 +126,8 @@ class Plan:
     """Levels and their sample counts, fixed in advance. `mlmc(plan=plan)` runs it.
 
     Attributes:
-        levels: a list of (points, steps).
+        levels: a list of (points, steps). One number of points serves every axis of a domain,
+            but `work` and `cost` count only the axes that are written out.
         samples: a count for each level.
         cost: Σ M_ℓ C_ℓ. In an a-priori plan C_ℓ is the paper's; by default it is a sample's work.
     """
@@ -150,8 +171,10 @@ def a_priori_plan(scheme: Scheme, tolerance: float, regularity: float) -> Plan:
     regularity = checks.positive("regularity", regularity)
     if not 1 / 8 <= regularity <= 1:
         raise ValueError(f"regularity must be between 1/8 and 1, but is {regularity:g}.")
+    if check_scheme(scheme).spde.domain.ndim > 1:
+        raise ValueError("a_priori_plan is for one dimension. Use mlmc(tolerance=...) instead.")
     halvings = -math.log2(tolerance)
-    if check_scheme(scheme).exact_noise:
+    if scheme.exact_noise:
         growth, beta, last = 1 / (2 * regularity), 2.0, math.ceil(halvings)
     else:
         growth, beta, last = 0.5, 2 * regularity, math.ceil(halvings / regularity) - 2

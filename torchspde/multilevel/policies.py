@@ -15,15 +15,16 @@ from torchspde.errors import DivergenceError
 from torchspde.multilevel import allocation, statistics
 from torchspde.multilevel.bias import Assessment, Seen
 from torchspde.multilevel.ladders import Choice, Comparison, rungs, spent
-from torchspde.multilevel.plans import Hierarchy, Index, Plan, indices
+from torchspde.multilevel.plans import Hierarchy, Index, Plan, indices, refines
 from torchspde.multilevel.preview import Preview
-from torchspde.multilevel.spectrum import MAX_FIRST_STEPS, Spectrum
+from torchspde.multilevel.spectrum import MAX_FIRST_STEPS, Spectrum, doubled
 from torchspde.noise.streams import MAX_SAMPLES
 
 #: The share of the squared tolerance that goes to the squared bias.
 BIAS_SHARE = 0.25
 _PILOT_LEVELS = 4
-_MOST_WIDENED = 512  # points, to which a first level may grow without gaining steps
+# The points in one, two and three dimensions to which a first level may grow without more steps.
+_MOST_WIDENED = (2**9, 2**12, 2**15)
 _MOST_LATE_RESTARTS = 3  # a rare failure that more steps do not cure is no instability
 _LONG_PILOT = 2**30  # by `Index.cost`
 _NEGLIGIBLE = 0.1  # of a difference's mean square
@@ -175,7 +176,7 @@ class Adaptive:
                     return trial
                 if probe and known[probe].mean_square < _NEGLIGIBLE * state.terms[1].mean_square:
                     points, steps = self.levels[0]
-                    self._start_from(Resolution(2 * points, steps))
+                    self._start_from(Resolution(doubled(points), steps))
                     continue
                 if choice is not self._choice:
                     self._choice = choice
@@ -212,7 +213,9 @@ class Adaptive:
         points, steps = first = self.levels[0]
         light = state.terms[1].kurtosis < allocation.LIGHT_KURTOSIS
         # Means that keep growing must be followed up one ladder, to see whether they ever fall.
-        if light and 2 * points <= _MOST_WIDENED and state.extrapolated < math.inf:
+        ndim = self.spectrum.spde.domain.ndim
+        narrow = 2**ndim * first.cells <= _MOST_WIDENED[ndim - 1]
+        if light and narrow and state.extrapolated < math.inf:
             return Index(Resolution(points, 2 * steps), first)
         return None
 
@@ -253,7 +256,7 @@ class Adaptive:
         bias, shown = state.bias, state.extrapolated
         if not room or bias <= allowed or state.stalls(allowed):
             return 0
-        if room[-1].points == state.finest.points and state.unseen(room[-1]) > allowed >= shown:
+        if not refines(room[-1], state.finest) and state.unseen(room[-1]) > allowed >= shown:
             return 0  # more steps cannot make up for missing modes
         if not math.isfinite(bias):
             return 1
@@ -320,8 +323,7 @@ class Adaptive:
 
     def _shortfall(self, state: Assessment, bias: float, tolerance: float) -> str:
         """Why a run that has ended by itself has not met its tolerance."""
-        points, steps = state.finest
-        level = f"The finest level ({points} points, {steps} steps)"
+        level = f"The finest level ({state.finest})"
         if math.isnan(bias):
             return (
                 f"{level} has an unknown bias, since no level before it has fewer steps. Allow "

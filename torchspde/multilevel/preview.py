@@ -1,21 +1,25 @@
 """The quantity on the linear equation's exact law, which shows what it owes to high modes."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchspde.engines.observers import Observation, Snapshots
+from torchspde.model import terms
+from torchspde.model.domain import Points, sizes
 from torchspde.model.field import Field, safe_sqrt
 from torchspde.model.spde import Modes
-from torchspde.multilevel.sampling import Space, padded
-from torchspde.multilevel.spectrum import Spectrum, kept_noise, resolved
+from torchspde.multilevel.nonlinear import REFUSALS
+from torchspde.multilevel.space import Space
+from torchspde.multilevel.spectrum import Spectrum, doubled, kept_noise
 from torchspde.noise.generate import normals
 from torchspde.noise.streams import Purpose, Stream
 from torchspde.schemes.base import phi1
 
-_REFERENCE_POINTS = 2**10
+_REFERENCE_SIZE = (2**10, 2**6, 2**5)  # in one, two and three dimensions
 _GROUPS, _PAIRS = 16, 4  # the quantity is tried on so many groups of antithetic pairs
 
 
@@ -30,74 +34,93 @@ class Preview:
         self, spectrum: Spectrum, seed: int, view: Callable[[Tensor], Tensor] | None = None
     ) -> None:
         self.scheme, self.observer, self.spde = spectrum.scheme, spectrum.observer, spectrum.spde
-        self.points = min(spectrum.points, max(_REFERENCE_POINTS, 8 * spectrum.least_points))
-        self._view = view
-        self._known: dict[tuple[int, int | None], Tensor | None] = {}
-        self._shape: torch.Size | None = None
+        least = _REFERENCE_SIZE[self.spde.domain.ndim - 1]
+        self.size = min(spectrum.size, max(least, 8 * spectrum.least_size))
+        self.points, self._view = spectrum.shells.grid(self.size), view
+        self._known: dict[tuple[Points, int | None], Tensor | None] = {}
+        self._space: Space | None = None
         stream, count = Stream(seed, Purpose.ESTIMATION), _GROUPS * _PAIRS
-        spde = self.spde
-        drawn = normals(spde, stream, range(count), range(1), self.points)
-        self._normals = drawn[0, :, None, :-1].split(_PAIRS)
+        drawn = normals(self.spde, stream, range(count), range(1), self.points)
+        self._normals = drawn[0, :, None].split(_PAIRS)
         with torch.set_grad_enabled(view is not None):
-            self._modes = spde.modes(self.points)
+            self._modes = self.spde.modes(self.points)
 
-    def missing(self, points: int, steps: int | None = None) -> float:
+    def missing(self, points: Points, steps: int | None = None) -> float:
         """A lower bound on the change in the quantity from what a level leaves out."""
         whole = self._means(self.points, None)
-        part = self._means(min(points, self.points), None if self.scheme.exact_noise else steps)
-        if whole is None or part is None:
-            return 0.0
-        return _surely(whole - padded(part, whole.shape[-1]))
+        held = self.spde.domain.as_points(map(min, sizes(points), sizes(self.points)))
+        part = self._means(held, None if self.scheme.exact_noise else steps)
+        return 0.0 if whole is None or part is None else _surely(whole - part)
 
-    def least_points(self, points: int) -> int:
+    def least_points(self, points: Points) -> Points:
         """The first doubling of a grid that gives at least half of the quantity, if one does."""
         whole = self._means(self.points, None)
         half = math.inf if whole is None else whole.mean(0).norm().item() / 2
         found = points
         while self.missing(found) > half:
-            found *= 2
-        return found if 4 * found <= self.points else points
+            found = doubled(found)
+        return found if 4 * min(sizes(found)) <= self.size else points
 
-    def _means(self, points: int, steps: int | None) -> Tensor | None:
+    def _means(self, points: Points, steps: int | None) -> Tensor | None:
         """Each group's mean, `[groups, entries]`; None if the quantity refuses these fields."""
         if (points, steps) not in self._known:
+            view = self._view or (lambda mean: mean)
             try:
                 with torch.set_grad_enabled(self._view is not None):
-                    mean, deviation = self._law(resolved(self._modes.on(points)), steps)
-                    noises = (deviation * z[..., : points // 2] for z in self._normals)
-                    rows = torch.stack([self._mean(mean + torch.cat([x, -x])) for x in noises])
+                    rows = torch.stack([view(group.mean(0)) for group in self._rows(points, steps)])
                 self._known[points, steps] = rows if rows.isfinite().all() else None
-            except (ValueError, RuntimeError, IndexError):  # it may be written for one grid
+            except REFUSALS:
                 self._known[points, steps] = None
         return self._known[points, steps]
 
+    def _rows(self, points: Points, steps: int | None) -> Iterator[Tensor]:
+        """The quantity on each group. The reference grid must be asked for first."""
+        mean, deviation = self._law(self._modes.on(points), steps)
+        for z in self._normals:
+            noise = deviation * self.spde.domain.restrict(z, points)
+            observed = self._observe(mean + torch.cat([noise, -noise]))
+            # A tensor whose size follows the grid cannot be compared with a finer one.
+            self._space = self._space or Space(observed[0].detach())
+            if observed.shape[1:] != self._space.like.shape:
+                raise ValueError("The quantity's shape depends on the grid.")
+            yield self._space.rows(observed)
+
     def _law(self, modes: Modes, steps: int | None) -> tuple[Tensor, Tensor]:
-        """The modes' means and standard deviations, `[times, modes]`. No mode grows."""
+        """The modes' means and standard deviations, `[times, *state]`. No mode grows."""
         final_time, decay = self.spde.final_time, modes.decay.real.clamp(min=0)
         if isinstance(self.observer, Snapshots):
-            times = decay.new_tensor(self.observer.times or [final_time])[:, None]
+            times = decay.new_tensor(self.observer.times or [final_time])
+            times = times.reshape(-1, *[1] * decay.ndim)
             faded, gained = torch.exp(-decay * times), times * phi1(-2 * decay * times)
+            forced = times * phi1(-decay * times)
         else:
             fading = 2 * final_time * decay[None]
             faded, gained = 1 / (1 + fading / 2), final_time / (2 + fading)
+            forced = final_time * faded
+        mean = faded * modes.initial
+        if modes.forcing is not None:
+            is_mode = modes.domain.is_mode(modes.points, decay.device)
+            mean = torch.where(is_mode, mean + forced * modes.forcing, modes.initial)
         kept = 1.0 if steps is None else kept_noise(self.scheme, decay, steps)
         scatter = 0.0 if modes.spread is None else (faded * modes.spread) ** 2
-        return faded * modes.initial, safe_sqrt(modes.noise * gained * kept + scatter)
+        return mean, safe_sqrt(modes.noise * gained * kept * self._strength + scatter)
 
-    def _mean(self, coefficients: Tensor) -> Tensor:
-        observer, domain = self.observer, self.spde.domain
-        states = domain.resize(coefficients, 2 * coefficients.shape[-1])
-        field = Field(states.to(self.spde.dtype.to_complex()), domain)
-        if isinstance(observer, Snapshots):
-            observed = observer.finish(field, self._measure)
-        else:
-            observed = self._measure(field[:, 0])
-        # A tensor whose size follows the grid cannot be compared with a finer one.
-        shape = self._shape = observed.shape if self._shape is None else self._shape
-        if observed.shape != shape:
-            raise ValueError("The quantity's shape depends on the grid.")
-        mean = Space(observed).rows(observed).mean(0)
-        return mean if self._view is None else self._view(mean)
+    @cached_property
+    def _strength(self) -> Tensor | float:
+        """The mean of σ² over space, on the initial state or, if that is less, on what is left."""
+        spde, modes = self.spde, self._modes
+        if spde.multiplier is None:
+            return 1.0
+        faded = torch.exp(-spde.final_time * modes.decay.real.clamp(min=0))
+        states = torch.stack([modes.initial, faded * modes.initial]).to(spde.state_dtype)
+        sigma = terms.pointwise(spde, "multiplier", spde.domain.synthesise(states))
+        return sigma.square().mean(spde.domain.dims, keepdim=True).amin(0)
+
+    def _observe(self, states: Tensor) -> Observation:
+        field = self.spde.field(states.to(self.spde.state_dtype))
+        if isinstance(self.observer, Snapshots):
+            return self.observer.finish(field, self._measure)
+        return self._measure(field[:, 0])
 
     def _measure(self, field: Field) -> Observation:
         return field if self.observer.fn is None else self.observer.fn(field)

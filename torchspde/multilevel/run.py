@@ -185,7 +185,7 @@ class Run:
             known = self._summaries.get(index)
             if term.samples and (known is None or known.samples != term.samples):
                 precision = torch.finfo(raw(term.space.like).dtype).eps
-                self._summaries[index] = Summary.of(index, term.moments, precision)
+                self._summaries[index] = Summary.of(index, term.moments, term.space, precision)
         return self._summaries
 
     def _usable(self) -> list[Resolution]:
@@ -240,7 +240,7 @@ class Run:
                 engine_reason=solver.engine_reason,
                 times=None if times is None else list(times),
                 _records=[
-                    Record(index, term.moments, self._term_seconds[index])
+                    Record(index, term.moments, self._term_seconds[index], term.space)
                     for index, term in zip(indices(levels), terms, strict=True)
                 ],
                 _order=assumed_order(solver.scheme, solver.observer),

@@ -14,85 +14,10 @@ from torchspde.engines.observers import Observation, raw, rewrap
 from torchspde.engines.paths import Paths
 from torchspde.engines.solver import Solver
 from torchspde.errors import DivergenceError
-from torchspde.model.field import Field
+from torchspde.model.domain import sizes
 from torchspde.multilevel.moments import PIVOT_SAMPLES, Moments
+from torchspde.multilevel.space import Space, check_comparable, total
 from torchspde.noise.streams import Purpose, Stream
-
-_COMPILED_ENTRIES = 2**12  # below this, launching a kernel saves nothing
-
-
-@dataclass(frozen=True)
-class Space:
-    """Observations as real vectors whose Euclidean norm is theirs (L² for a field).
-
-    A coarser field's vector is the start of a finer one's, so vectors of different levels are
-    compared by padding with zeros.
-    """
-
-    like: Observation  # any observation of the finest level, without its batch axis
-
-    def rows(self, observed: Observation) -> Tensor:
-        """A batch of observations as float64 `[batch, entries]`."""
-        if not isinstance(observed, Field):
-            return observed.reshape(len(observed), -1).double()
-        wide = observed.coefficients.to(torch.complex128).resolve_conj()
-        scaled = wide * observed.domain.multiplicity(wide.shape[-1], wide).sqrt()
-        return torch.view_as_real(scaled.movedim(-1, 1)).flatten(1)
-
-    def differences(self, observed: Sequence[Observation]) -> Tensor:
-        """The rows of fine minus coarse observations, or of fine ones alone."""
-        fine, *coarse = map(self.rows, observed)
-        return fine - padded(coarse[0], fine.shape[1]) if coarse else fine
-
-    def moments(self, observed: Sequence[Observation], pivot: Tensor | None) -> Moments:
-        """The moments of `differences(observed)`."""
-        fine = raw(observed[0])
-        plain = fine.numel() >= _COMPILED_ENTRIES and fine.is_cpu and not fine.requires_grad
-        if not plain or fine.dtype.to_real().itemsize < 4:
-            return Moments.of(self.differences(observed), pivot)
-        if pivot is None:
-            pivot = self.differences([rewrap(o, raw(o)[:PIVOT_SAMPLES]) for o in observed]).mean(0)
-        from torchspde.multilevel import compiled  # loading Numba takes time
-
-        weights = pivot.new_ones(fine.shape[1:])
-        if isinstance(self.like, Field):
-            weights = weights * self.like.domain.multiplicity(fine.shape[-1], pivot).sqrt()
-            weights = weights.movedim(-1, 0)
-            tensors = [raw(o).movedim(-1, 1) for o in observed]
-        else:
-            tensors = [raw(o) for o in observed]
-        columns = [tensor.reshape(len(tensor), -1).T for tensor in tensors]
-        return compiled.moments(columns, weights.flatten(), pivot)
-
-    def observation(self, vector: Tensor) -> Observation:
-        """The float64 tensor or field that a vector stands for."""
-        if not isinstance(self.like, Field):
-            return vector.reshape(self.like.shape)
-        pairs = vector.reshape(-1, *self.like.shape, 2).contiguous()
-        scaled = torch.view_as_complex(pairs).movedim(0, -1)
-        weight = self.like.domain.multiplicity(scaled.shape[-1], scaled).rsqrt()
-        return self.like.with_coefficients(scaled * weight)
-
-    def cotangent(self, vector: Tensor, observed: Observation) -> Tensor:
-        """The weights on one observation's tensor that equal the weights `vector` on its row."""
-        weights = raw(self.observation(vector))
-        if not isinstance(observed, Field):
-            return weights
-        weights = weights[..., : observed.coefficients.shape[-1]]
-        return weights * observed.domain.multiplicity(weights.shape[-1], weights)
-
-
-def padded(vector: Tensor, entries: int) -> Tensor:
-    """A coarser level's vector, or rows of them, with the zeros that a finer one has more."""
-    missing = entries - vector.shape[-1]
-    return torch.nn.functional.pad(vector, (0, missing)) if missing else vector
-
-
-def padded_sum(vectors: Sequence[Tensor]) -> Tensor:
-    """The sum of the vectors of several levels."""
-    entries = max(len(vector) for vector in vectors)
-    first, *others = (padded(vector, entries) for vector in vectors)
-    return sum(others, first)
 
 
 @dataclass
@@ -121,7 +46,7 @@ class Term:
 
     def __post_init__(self) -> None:
         resolutions = [self.fine] if self.coarse is None else [self.fine, self.coarse]
-        index = tuple(number for resolution in resolutions for number in resolution)
+        index = tuple(n for points, steps in resolutions for n in (*sizes(points), steps))
         stream = Stream(self.seed, Purpose.ESTIMATION, index, self.replicate)
         self.paths = Paths(self.solver, resolutions, stream, self.label)
         self._batches: list[range] = []
@@ -158,7 +83,7 @@ class Term:
 
     def _add(self, samples: range, observed: list[Observation]) -> None:
         if self.space is None:
-            check_same_shape(observed[0], observed[-1])
+            check_comparable(observed[0], observed[-1])
             self._examples = [rewrap(o, raw(o)[:1].detach().clone()) for o in observed]
             self.space = Space(self._examples[0][0])
         self.moments = self._merged(self.moments, samples, observed)
@@ -169,10 +94,10 @@ class Term:
         assert self.space is not None
         new = self.space.moments(observed, None if old is None else old.pivot)
         if not (new.fourth.is_meta or math.isfinite(new.fourth.item())):
-            sizes = self.space.differences(observed).abs().nan_to_num(torch.inf, torch.inf)
-            row = int(sizes.amax(1).argmax())
+            largest = self.space.differences(observed).abs().nan_to_num(torch.inf, torch.inf)
+            row = int(largest.amax(1).argmax())
             raise DivergenceError(
-                f"{self.label} ({self.fine.points} points, {self.fine.steps} steps): the quantity "
+                f"{self.label} ({self.fine}): the quantity "
                 f"of sample {samples[row]} is not finite, or too large to square, although its "
                 "path is finite. Check the quantity's domain, or start from more steps."
             )
@@ -197,12 +122,12 @@ class Term:
         """Add the gradient of weights·(mean of Y), and check that the samples repeat."""
         assert self.moments is not None and self.space is not None
         moments, count = self.moments, self.samples
-        totals = self.pull_back(self._batches, weights[: len(moments.pivot)] / count)
+        totals = self.pull_back(self._batches, weights / count)
         replayed = self.space.differences(totals)[0] / count
         if weights.is_meta or torch.equal(replayed, moments.mean):
             return
-        sizes = self.space.rows(totals[0]).abs() / count + self.space.rows(self._examples[0]).abs()
-        size = sizes.max() + (moments.second.max() / count).sqrt()
+        scale = self.space.rows(totals[0]).abs() / count + self.space.rows(self._examples[0]).abs()
+        size = scale.max() + (moments.second.max() / count).sqrt()
         check_replay(replayed, moments.mean, size, self.solver.spde.dtype)
 
 
@@ -210,24 +135,13 @@ def _wide(observed: Observation) -> torch.dtype:
     return torch.promote_types(raw(observed).dtype, torch.float64)
 
 
-def check_same_shape(fine: Observation, coarse: Observation) -> None:
-    """Raise unless two levels' observations can be subtracted."""
-    if type(fine) is not type(coarse) or fine.shape != coarse.shape:
-        raise ValueError(
-            f"The quantity has shape {tuple(coarse.shape[1:])} on one level and "
-            f"{tuple(fine.shape[1:])} on the next. It must be the same on all: return a Field, "
-            "or fix the size, as in u.values(64), u.at(x) or u.spectrum(8)."
-        )
-
-
 def telescoped_mean(terms: Sequence[Term]) -> Observation:
     """The sum of the terms' means, coarsest first, as a differentiable float64 observation."""
-    solver, space = terms[-1].solver, terms[-1].space
-    assert space is not None
+    spaces = [term.space for term in terms if term.space is not None]
 
     def pull_back(cotangents: Sequence[Tensor]) -> None:
-        for term in terms:
-            term.replay(cotangents[0])
+        for term, space in zip(terms, spaces, strict=True):
+            term.replay(space.take(cotangents[0], spaces[-1]))
 
-    total = padded_sum([term.moments.mean for term in terms if term.moments is not None])
-    return space.observation(solver.attach([total], pull_back)[0])
+    mean = total([term.moments.mean for term in terms if term.moments is not None], spaces)
+    return spaces[-1].observation(terms[-1].solver.attach([mean], pull_back)[0])

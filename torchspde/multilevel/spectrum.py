@@ -1,24 +1,32 @@
 """What the equation's linear part says about the modes that a level leaves out.
 
-Differences between levels cannot reveal what none of the levels resolves. But without the reaction
+Differences between levels cannot reveal what none of the levels resolves. But in the linear part
 every mode is a Gaussian with known moments, and that is a good model of the high modes. It tells
 where a hierarchy must start, how fast its grids must grow, and when a small bias is an illusion.
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
 
 from torchspde.engines.base import Resolution
 from torchspde.engines.observers import Observer, RunningMax
+from torchspde.model.axis import along
+from torchspde.model.domain import Domain, Points, sizes
 from torchspde.model.spde import Modes
+from torchspde.multilevel import nonlinear
 from torchspde.schemes.base import Scheme, phi1
 
 #: The most steps with which the library starts a hierarchy of its own choice.
 MAX_FIRST_STEPS = 2**14
-_SPECTRUM_POINTS = 2**13
+#: A rate below this cannot be told from none.
+FLAT = 0.125
+# In one, two and three dimensions:
+_SPECTRUM_SIZE = (2**13, 2**8, 2**6)
+_MOST_STRETCHED = (1, 16, 4)  # the points along a side, over those along the shortest
+_SPECTRUM_CELLS = 2**18
 _PEAK = 0.01  # a first level may miss this share of the energy, in peaks of the spectrum
 
 
@@ -27,48 +35,117 @@ def assumed_order(scheme: Scheme, observer: Observer) -> float:
     return min(scheme.weak_order, 0.5) if isinstance(observer, RunningMax) else scheme.weak_order
 
 
-def resolved(modes: Modes) -> Modes:
-    """On a circle: the modes without the last entry, which is none."""
-    spread = None if modes.spread is None else modes.spread[:-1]
-    return Modes(modes.domain, modes.decay[:-1], modes.noise[:-1], modes.initial[:-1], spread, None)
+def doubled(points: Points) -> Points:
+    """The grid with twice the points along every axis."""
+    return 2 * points if isinstance(points, int) else tuple(2 * n for n in points)
+
+
+class Shells:
+    """The grids of one shape that a domain gets, and their modes in shells around the origin.
+
+    The grid of size n has n points along the shortest side, and holds the shells below n/2.
+    """
+
+    def __init__(self, domain: Domain) -> None:
+        self.domain = domain
+        ratios = (2 ** round(math.log2(side / min(domain.lengths))) for side in domain.lengths)
+        self._aspect = [min(ratio, _MOST_STRETCHED[domain.ndim - 1]) for ratio in ratios]
+
+    def grid(self, size: int) -> Points:
+        """The grid of a size."""
+        return self.domain.as_points(size * ratio for ratio in self._aspect)
+
+    def _needs(self, points: Points, device: torch.device) -> list[Tensor]:
+        """For each axis and entry: a grid holds that mode if it has more points than this."""
+        return [
+            along(axis.numbers(count, device).abs() * (1 + axis.periodic), dim)
+            for axis, dim, count in self.domain.each(self.domain.entries(points))
+        ]
+
+    def index(self, size: int, device: torch.device) -> Tensor:
+        """The shell of each entry of a grid, flattened."""
+        pairs = zip(self._needs(self.grid(size), device), self._aspect, strict=True)
+        return reduce(torch.maximum, (need // (2 * ratio) for need, ratio in pairs)).flatten()
+
+    def beyond(self, points: Points, size: int, device: torch.device) -> Tensor:
+        """Which entries of the grid of a size a grid of `points` lacks, flattened."""
+        pairs = zip(self._needs(self.grid(size), device), sizes(points), strict=True)
+        return reduce(torch.logical_or, (need >= count for need, count in pairs)).flatten()
 
 
 class Spectrum:
-    """How the energy of the linear equation is spread over the modes, averaged over time."""
+    """How the energy of the linear equation is spread over the modes, averaged over time.
+
+    Its tables are `[components, entries]`, on the grid of `size`. A multiplier counts as 1.
+    """
 
     @torch.no_grad()
     def __init__(self, scheme: Scheme, observer: Observer) -> None:
         self.scheme, self.observer, self.spde = scheme, observer, scheme.spde
-        self.modes = modes = resolved(self._widest_modes())
-        self.points = 2 * len(modes.decay)
-        self._weights = self.spde.domain.multiplicity(len(modes.decay), modes.noise)
-        self._fading = 2 * self.spde.final_time * modes.decay.real.clamp(min=0)
-        self._initial = self._weights * modes.initial.abs() ** 2
-        scatter = 0.0 if modes.spread is None else self._weights * modes.spread**2
-        self._noise = self._weights * modes.noise * self.spde.final_time / (2 + self._fading)
-        self._energy = (self._initial + scatter) / (1 + self._fading) + self._noise
+        self.shells, time = Shells(self.spde.domain), self.spde.final_time
+        self.size, modes = self._widest_modes()
+        self._shell = self.shells.index(self.size, self.spde.device)
+        self._decay = self._flat(modes.decay.real)
+        fading = 2 * time * self._decay.clamp(min=0)
+        weights = _weights(modes.domain, modes.points, modes.noise)
+        initial = weights * self._flat(modes.initial).abs() ** 2
+        scatter = 0.0 if modes.spread is None else weights * self._flat(modes.spread) ** 2
+        self._noise = weights * self._flat(modes.noise) * time / (2 + fading)
+        self._energy = (initial + scatter) / (1 + fading) + self._noise
         #: Whether paths differ from one another.
         self.random = bool((self._noise + scatter).any())
         # The initial state counts twice: it can set off a reaction however soon it fades.
-        self._peaks = [_peaks(self._energy), _peaks(self._initial)]
+        sources = [self._energy, initial]
+        if (forcing := nonlinear.forcing(self.spde, modes.points)) is not None:
+            sources.append(weights * self._flat(forcing) / (2 + fading) ** 2)
+        self._peaks = torch.stack([self._peaks_of(row) for row in torch.cat(sources)])
+        self._missed: dict[tuple[Points, int | None], float] = {}
 
-    def _widest_modes(self) -> Modes:
-        points = _SPECTRUM_POINTS
-        while points > 4:
+    def _flat(self, table: Tensor) -> Tensor:
+        return table.reshape(self.spde.components, -1)
+
+    def _widest_modes(self) -> tuple[int, Modes]:
+        size = _SPECTRUM_SIZE[self.spde.domain.ndim - 1]
+        while size > 32 and math.prod(sizes(self.shells.grid(size))) > _SPECTRUM_CELLS:
+            size //= 2
+        while size > 4:
             try:
-                return self.spde.modes(points)
+                return size, self.spde.modes(self.shells.grid(size))
             except ValueError:  # an ingredient may overflow on modes that no level will use
-                points //= 2
-        return self.spde.modes(points)
+                size //= 2
+        return size, self.spde.modes(self.shells.grid(size))
+
+    def _peaks_of(self, energy: Tensor) -> Tensor:
+        """Each mode's share of the energy beyond shell 0, in the octaves where that energy rises.
+
+        Extrapolating from coarser levels is fair only while it falls. A spectrum that rises for
+        ever, or levels off, has no peak that a level could resolve.
+        """
+        octave = torch.frexp(self._shell.double()).exponent.long()
+        octaves = energy.new_zeros(self.size.bit_length()).index_add(0, octave, energy)[:-1]
+        (constant, *_, before, last), total = octaves.tolist(), octaves[1:].sum()
+        level = 1.0 if self.spde.domain.ndim == 1 else 2**-FLAT  # shells are uneven on a lattice
+        if total <= 1e-10 * constant or (last > level * before and last > _PEAK * total):
+            return torch.zeros_like(energy)
+        rises = torch.zeros(len(octaves) + 1, dtype=torch.bool, device=energy.device)
+        rises[2:-1] = octaves[2:] > octaves[1:-1]
+        return torch.where(rises[octave], energy / total, 0)
 
     @cached_property
-    def least_points(self) -> int:
-        """The first of 4, 8, 16, … points that holds the peaks of energy and the growing modes."""
-        growing = (self.modes.decay.real[: self.points // 8] * self.spde.final_time < -1).nonzero()
-        points = 4
-        while self.missed_peaks(points, None) > _PEAK or (growing >= points // 2).any():
-            points *= 2
-        return points
+    def least_size(self) -> int:
+        """The first of 4, 8, 16, … whose grid holds the peaks of energy and the growing modes."""
+        grows = (self._decay * self.spde.final_time < -1).any(0)
+        growing, size = self._shell[grows & (self._shell < self.size // 8)], 4
+        while (
+            self.missed_peaks(self.shells.grid(size), None) > _PEAK or (growing >= size // 2).any()
+        ):
+            size *= 2
+        return size
+
+    @property
+    def least_points(self) -> Points:
+        """That grid."""
+        return self.shells.grid(self.least_size)
 
     @cached_property
     def first_level(self) -> Resolution:
@@ -82,80 +159,82 @@ class Spectrum:
         """Whether a level holds the peaks of energy."""
         return self.missed_peaks(*level) <= _PEAK
 
-    def missed_peaks(self, points: int, steps: int | None) -> float:
+    def missed_peaks(self, points: Points, steps: int | None) -> float:
         """The share of the energy that lies in peaks which a level cuts off, or damps away."""
-        cut = max(peaks[points // 2 :].sum().item() for peaks in self._peaks)
-        if steps is None or self.scheme.exact_noise:
-            return cut
-        damped = (kept_noise(self.scheme, self.modes.decay, steps) < 0.5) & (self._noise > 0)
-        lost = (self._peaks[0] * self._noise / self._energy)[damped]
-        return max(cut, lost.sum().item())
+        if (points, steps) not in self._missed:
+            missed = self._peaks[:, self._beyond(points)].sum(1)
+            if not (steps is None or self.scheme.exact_noise):
+                damped = (kept_noise(self.scheme, self._decay, steps) < 0.5) & (self._noise > 0)
+                lost = self._peaks[: len(damped)] * self._noise / self._energy
+                missed = torch.cat([missed, torch.where(damped, lost, 0).sum(1)])
+            self._missed[points, steps] = missed.max().item()
+        return self._missed[points, steps]
 
-    def missed_energy(self, points: int) -> float:
-        """The share of the energy that a grid cuts off."""
-        return (self._energy[points // 2 :].sum() / self._energy.sum()).nan_to_num().item()
+    def missed_energy(self, points: Points) -> float:
+        """The share of the energy that a grid cuts off, in the component that loses most."""
+        shares = self._energy[:, self._beyond(points)].sum(1) / self._energy.sum(1)
+        return shares.nan_to_num().max().item()
+
+    def _beyond(self, points: Points) -> Tensor:
+        return self.shells.beyond(points, self.size, self.spde.device)
+
+    def fall(self, shell: int) -> float:
+        """The rate at which the energy falls from the octave above a shell to the next."""
+        return _fall(self._energy, self._shell, shell)
 
     @cached_property
     def smoothness(self) -> float:
-        """The p for which the energy beyond N points falls like N^(−p): 4φ in the paper."""
-        first = min(16 * self.least_points, self.points // 8)
-        near, far = (self._energy[n : 2 * n].sum().item() for n in (first, 2 * first))
-        rate = math.log2(near / far) if near > 0 and far > 0 else math.inf
+        """The p for which the energy beyond N points a side falls like N^(−p): 4φ in the paper."""
+        rate = self.fall(min(16 * self.least_size, self.size // 8))
         return round(4 * min(8.0, max(0.5, rate))) / 4
 
     @cached_property
     def time_order(self) -> float:
         """The bias's rate in the time step. Schemes that damp the noise lose rough modes."""
         order = assumed_order(self.scheme, self.observer)
-        return order if self.scheme.exact_noise else min(order, self.smoothness / 2)
+        return order if self._exact_noise else min(order, self.smoothness / 2)
+
+    @property
+    def _exact_noise(self) -> bool:
+        return self.scheme.exact_noise and self.spde.multiplier is None
 
     @property
     def growths(self) -> list[float]:
         """How fast grids should grow: to balance the bias, and perhaps the variance instead."""
         weak = min(1.0, max(0.5, self.time_order / self.smoothness))
-        strong = min(2.0, 2 / self.smoothness) if self.scheme.exact_noise else weak
+        fastest = 2 / self.spde.domain.ndim  # four times the points on each level
+        strong = min(fastest, 2 / self.smoothness) if self._exact_noise else weak
         return [weak, strong] if strong > weak else [weak]
 
     def order(self, coarse: Resolution, fine: Resolution, levels: int) -> float:
         """The bias's rate a level, on the way from one resolution to another."""
         in_time = self.time_order * math.log2(fine.steps / coarse.steps)
-        in_space = self.smoothness * math.log2(fine.points / coarse.points)
-        return min(rate for rate in (in_time, in_space) if rate > 0) / levels
-
-    def _reaction_at(self, values: Tensor) -> Tensor:
-        with torch.no_grad():
-            return self.spde.react(values.to(self.spde.device, self.spde.dtype)[None])[0]
+        pairs = zip(sizes(fine.points), sizes(coarse.points), strict=True)
+        in_space = (self.smoothness * math.log2(more / fewer) for more, fewer in pairs)
+        return min(rate for rate in (in_time, *in_space) if rate > 0) / levels
 
     @cached_property
     def couples_modes(self) -> bool:
-        """Whether the reaction is nonlinear, so that modes left out would act on the others."""
-        sizes = 4.0 ** torch.arange(-4, 8)
-        f = self._reaction_at(torch.cat([-0.7 * sizes, 0.3 * sizes, 1.3 * sizes])).reshape(3, -1)
-        return not bool(((f[0] + f[2] - 2 * f[1]).abs() <= 1e-5 * f.abs().sum(0)).all())
+        """Whether modes that are left out would act on the others."""
+        return nonlinear.couples_modes(self.spde)
 
     @cached_property
     def can_blow_up(self) -> bool:
-        """Whether the reaction is undefined somewhere, or pushes outwards faster than linearly."""
-        u = torch.tensor([-1e4, -1e2, -1.0, 1.0, 1e2, 1e4])
-        push = self._reaction_at(u).cpu() * u.sign() / (1 + u.abs())
-        return not bool(push[[0, -1]].max() <= 2 * push[1:-1].abs().max())
+        """Whether a term is undefined somewhere, or pushes outwards faster than linearly."""
+        return nonlinear.can_blow_up(self.spde)
 
 
-def _peaks(energy: Tensor) -> Tensor:
-    """Each mode's share of the energy beyond mode 0, in the octaves where that energy rises.
+def _weights(domain: Domain, points: Points, like: Tensor) -> Tensor:
+    """How often each entry counts in the energy, flattened."""
+    counts = domain.multiplicity(domain.entries(points), like)
+    return (counts * domain.is_mode(points, like.device)).flatten()
 
-    Extrapolating from coarser levels is fair only while it falls. A spectrum that rises for ever
-    has no peak that a level could resolve.
-    """
-    shares, total = torch.zeros_like(energy), energy[1:].sum()
-    ends = [2**power for power in range(len(energy).bit_length())]
-    octaves = torch.stack([energy[end // 2 : end].sum() for end in ends]).tolist()
-    endless = octaves[-1] > octaves[-2] and octaves[-1] > _PEAK * total
-    if total > 1e-10 * energy[0] and not endless:
-        for end, before, here in zip(ends[2:], octaves[1:], octaves[2:], strict=False):
-            if here > before:
-                shares[end // 2 : end] = energy[end // 2 : end] / total
-    return shares
+
+def _fall(energy: Tensor, shells: Tensor, first: int) -> float:
+    near, far = (
+        energy[:, (shells >= n) & (shells < 2 * n)].sum().item() for n in (first, 2 * first)
+    )
+    return math.log2(near / far) if near > 0 and far > 0 else math.inf
 
 
 def _fitting_steps(observer: Observer, final_time: float) -> int:

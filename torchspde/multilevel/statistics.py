@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 from torch import Tensor
 
 from torchspde.multilevel.plans import Index
+from torchspde.multilevel.space import EUCLIDEAN, Space, total
 
 #: Above this kurtosis a sample variance is unreliable.
 HIGH_KURTOSIS = 100
@@ -39,6 +40,7 @@ class Summary:
     Attributes:
         draws: how many independent values the variance and the kurtosis rest on.
         precision: the relative rounding of the quantity's dtype, where that is known.
+        space: that of `mean`.
     """
 
     index: Index
@@ -49,13 +51,16 @@ class Summary:
     variance: float
     kurtosis: float
     precision: float
+    space: Space = EUCLIDEAN
 
     @classmethod
-    def of(cls, index: Index, tally: Tally, precision: float = 0.0) -> "Summary":
+    def of(
+        cls, index: Index, tally: Tally, space: Space = EUCLIDEAN, precision: float = 0.0
+    ) -> "Summary":
         """The summary of a term's moments."""
         mean, draws = tally.mean.detach(), getattr(tally, "groups", tally.count)
-        numbers = mean.norm().item(), tally.variance, tally.kurtosis
-        return cls(index, tally.count, draws, mean, *numbers, precision)
+        numbers = space.norm(mean), space.variance(tally.variances), tally.kurtosis
+        return cls(index, tally.count, draws, mean, *numbers, precision, space)
 
     @property
     def error(self) -> float:
@@ -116,6 +121,11 @@ def fit_rates(differences: Sequence[Summary]) -> Rates:
         -slope([term.variance for term in differences]),
         slope([term.index.work for term in differences]),
     )
+
+
+def mean_norm(terms: Sequence[Summary]) -> float:
+    """The norm of the sum of the terms' means."""
+    return terms[-1].space.norm(total([t.mean for t in terms], [t.space for t in terms]))
 
 
 def sampling_error(terms: Sequence[Summary]) -> float:

@@ -1,0 +1,93 @@
+"""What trying the reaction, the multiplier and the drift on made-up states shows of them."""
+
+import torch
+from torch import Tensor
+
+from torchspde.engines.probes import made_up
+from torchspde.model import terms
+from torchspde.model.domain import Points, sizes
+from torchspde.model.spde import SPDE
+
+#: What a user's function may raise on states that no path takes, or on a grid that it does not fit.
+REFUSALS = (ValueError, RuntimeError, IndexError)
+_SCALES = (1.0, 1e2, 1e4)
+_TIMES = (0.0, 0.382, 0.854)  # shares of the final time, which no simple period divides
+
+
+def _at(spde: SPDE, name: str, states: Tensor) -> Tensor:
+    """A pointwise term at states `[..., components]`."""
+    rows = states.reshape(-1, spde.components).T.to(spde.device, spde.dtype)
+    values = rows.reshape(1, *[len(rows)] * spde.system, *[1] * (spde.domain.ndim - 1), -1)
+    result = terms.pointwise(spde, name, values.clone())
+    return result.reshape(rows.shape).T.reshape(states.shape).cpu()
+
+
+def _directions(spde: SPDE) -> Tensor:
+    """Each component alone and some mixtures, with both signs, `[directions, components]`."""
+    alone = torch.eye(spde.components, device="cpu")
+    mixed = [made_up((spde.components,), alone), 2 * made_up((spde.components,), alone) - 1]
+    directions = torch.cat([alone, *mixed * spde.system])
+    return torch.cat([directions, -directions])
+
+
+@torch.no_grad()
+def couples_modes(spde: SPDE) -> bool:
+    """Whether there is more than a linear reaction and a constant multiplier."""
+    if spde.drift is not None:
+        return True
+    states = 4.0 ** torch.arange(-4, 8, device="cpu")[:, None, None] * _directions(spde).abs()
+    states = torch.stack([-0.7 * states, 0.3 * states, 1.3 * states])
+    f, sigma = _at(spde, "reaction", states), _at(spde, "multiplier", states)
+    linear = (f[0] + f[2] - 2 * f[1]).abs() <= 1e-5 * f.abs().sum(0)
+    return not bool(linear.all() and (sigma == sigma[0]).all())
+
+
+def can_be_chaotic(spde: SPDE) -> bool:
+    """Whether nearby paths can part for good. With one component and no drift they keep order."""
+    return spde.drift is not None or (spde.system and not spde.linear_and_additive)
+
+
+@torch.no_grad()
+def can_blow_up(spde: SPDE) -> bool:
+    """Whether a term is undefined somewhere, or pushes outwards faster than linearly."""
+    scales, directions = torch.tensor(_SCALES, device="cpu")[:, None], _directions(spde)
+    states = scales[..., None] * directions
+    pushes = [
+        (_at(spde, "reaction", states) * directions).sum(-1),
+        _at(spde, "multiplier", states).norm(dim=-1),
+    ]
+    if spde.drift is not None:
+        try:
+            pushes.append(torch.stack([_drift_push(spde, scale) for scale in _SCALES]))
+        except REFUSALS:
+            return True
+    rates = (push / (1 + scales) for push in pushes)
+    return not all(rate[-1].max() <= 2 * rate[:-1].abs().max() for rate in rates)
+
+
+def _drift_push(spde: SPDE, scale: float) -> Tensor:
+    """The drift's part along each of a few states of a size. Transport has none."""
+    domain, like = spde.domain, torch.empty(0, dtype=spde.dtype, device=spde.device)
+    shape = (spde.components,) * spde.system + sizes(domain.check_points(8))
+    states = domain.admissible(domain.analyse(made_up(shape, like)))
+    states = torch.cat([states, -states])
+    drift = domain.admissible(terms.drift(spde, scale * states, _time(spde, 0.0)))
+    u, f = (domain.synthesise(part).flatten(1) for part in (states, drift))
+    rounding = 1e-4 * u.norm(dim=1) * f.norm(dim=1)
+    return ((u * f).sum(1) - rounding).clamp(min=0).cpu()
+
+
+def forcing(spde: SPDE, points: Points) -> Tensor | None:
+    """The square of what the drift adds to each mode of the zero state, summed over a few times."""
+    if spde.drift is None:
+        return None
+    zero = torch.zeros(1, *spde.state_shape(points), dtype=spde.state_dtype, device=spde.device)
+    try:
+        drifts = torch.cat([terms.drift(spde, zero.clone(), _time(spde, t)) for t in _TIMES])
+    except REFUSALS:
+        return None
+    return drifts.abs().double().square().sum(0).nan_to_num(0, 0)
+
+
+def _time(spde: SPDE, share: float) -> Tensor:
+    return torch.tensor(share * spde.final_time, dtype=spde.dtype, device="cpu")

@@ -1,0 +1,158 @@
+"""Observations as real vectors, so that one set of statistics serves tensors and fields."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchspde.engines.observers import Observation, raw, rewrap
+from torchspde.model.domain import sizes
+from torchspde.model.field import Field
+from torchspde.multilevel.moments import PIVOT_SAMPLES, Moments
+
+_COMPILED_ENTRIES = 2**12  # below this, launching a kernel saves nothing
+
+
+@dataclass(frozen=True)
+class Space:
+    """The vectors of one level's observations. A field's hold its coefficients, modes first.
+
+    Their Euclidean norm is the field's in L², unless they hold a line between walls' values.
+    """
+
+    like: Observation  # any observation of the level, without its batch axis
+
+    def rows(self, observed: Observation) -> Tensor:
+        """A batch of this or a coarser level's observations, as float64 `[batch, entries]`."""
+        if not isinstance(observed, Field):
+            return observed.reshape(len(observed), -1).double()
+        assert isinstance(self.like, Field)
+        wide = observed.resize(self.like.points).coefficients
+        wide = wide.to(observed.domain.dtype(torch.float64)).resolve_conj()
+        scaled = _modes_first(wide * _multiplicity(self.like).sqrt(), observed)
+        return (torch.view_as_real(scaled) if scaled.is_complex() else scaled).flatten(1)
+
+    def differences(self, observed: Sequence[Observation]) -> Tensor:
+        """The rows of fine minus coarse observations, or of fine ones alone."""
+        fine, *coarse = map(self.rows, observed)
+        return fine - coarse[0] if coarse else fine
+
+    def moments(self, observed: Sequence[Observation], pivot: Tensor | None) -> Moments:
+        """The moments of `differences(observed)`."""
+        fine, like = raw(observed[0]), self.like
+        plain = fine.numel() >= _COMPILED_ENTRIES and fine.is_cpu and not fine.requires_grad
+        if not plain or fine.dtype.to_real().itemsize < 4:
+            return Moments.of(self.differences(observed), pivot)
+        if pivot is None:
+            pivot = self.differences([rewrap(o, raw(o)[:PIVOT_SAMPLES]) for o in observed]).mean(0)
+        from torchspde.multilevel import compiled  # loading Numba takes time
+
+        weights, tensors = pivot.new_ones(1, *fine.shape[1:]), [raw(o) for o in observed]
+        if isinstance(like, Field):
+            if like.domain.ndim > 1:  # with one axis a coarser row is the start of a finer one
+                tensors[1:] = [like.domain.resize(coarse, like.points) for coarse in tensors[1:]]
+            weights = _modes_first(weights * _multiplicity(like).sqrt(), like)
+            tensors = [_modes_first(tensor, like) for tensor in tensors]
+        columns = [tensor.reshape(len(tensor), -1).T for tensor in tensors]
+        return compiled.moments(columns, weights.flatten(), pivot)
+
+    def _by_mode(self, vector: Tensor) -> Tensor:
+        """A field's vector as `[everything else, *modes]`."""
+        assert isinstance(self.like, Field)
+        return vector.reshape(*_entries(self.like), -1).movedim(-1, 0)
+
+    def take(self, vector: Tensor, source: "Space") -> Tensor:
+        """Another level's vector as one of this level: modes are added as zeros, or cut off."""
+        like = self.like
+        if not isinstance(like, Field) or raw(like).shape == raw(source.like).shape:
+            return vector
+        return like.domain.resize(source._by_mode(vector), like.points).movedim(0, -1).flatten()
+
+    def observation(self, vector: Tensor) -> Observation:
+        """The float64 tensor or field that a vector stands for."""
+        like = self.like
+        if not isinstance(like, Field):
+            return vector.reshape(like.shape)
+        if like.domain.is_complex:
+            vector = torch.view_as_complex(vector.reshape(-1, 2).contiguous())
+        scaled = self._by_mode(vector).reshape(like.coefficients.shape)
+        return like.with_coefficients(scaled * _multiplicity(like).rsqrt())
+
+    def cotangent(self, vector: Tensor, observed: Observation) -> Tensor:
+        """The weights on one observation's tensor that equal the weights `vector` on its row."""
+        weights = self.observation(vector)
+        if not isinstance(weights, Field):
+            return weights
+        assert isinstance(observed, Field)
+        return weights.resize(observed.points).coefficients * _multiplicity(observed)
+
+    def norm(self, vector: Tensor) -> float:
+        """The norm of the observation that a vector stands for."""
+        lifted = isinstance(self.like, Field) and self.like.basis.lifted
+        return (self.observation(vector).norm() if lifted else vector).norm().item()
+
+    def variance(self, variances: Tensor) -> float:
+        """E‖y − E y‖² from the variance of each entry; a bound if the walls' values vary."""
+        like, total = self.like, variances.sum().item()
+        if not (isinstance(like, Field) and like.basis.lifted):
+            return total
+        # The line is not orthogonal to the sines, so at worst their deviations add.
+        axes = [dim for axis, dim in like.basis.each() if axis.lifted]
+        deviations = self._by_mode(variances)
+        for dim in axes:
+            line, sines = deviations.tensor_split([1], dim)
+            deviations = torch.cat([line, sines.sum(dim, keepdim=True)], dim)
+        others = [dim for dim in range(-deviations.ndim, 0) if dim not in axes]
+        return deviations.sum(others).sqrt().sum().item() ** 2
+
+    def deviations(self, variances: Tensor) -> Tensor:
+        """The standard deviation of each entry, or of a field's values if modes are independent."""
+        like = self.like
+        if not isinstance(like, Field):
+            return variances.nan_to_num(math.inf, math.inf).sqrt().reshape(like.shape)
+        parts = variances.reshape(-1, 1 + like.domain.is_complex).sum(1)
+        q = self._by_mode(parts).reshape(like.coefficients.shape) / _multiplicity(like)
+        values = like.basis.variance(q, like.points).nan_to_num(math.inf, math.inf, math.inf)
+        return values.clamp(min=0).sqrt().expand(*like.shape, *sizes(like.points)).clone()
+
+
+#: That of any plain vector, such as a gradient.
+EUCLIDEAN = Space(torch.empty(0))
+
+
+def _entries(field: Field) -> torch.Size:
+    return field.coefficients.shape[-field.domain.ndim :]
+
+
+def _multiplicity(field: Field) -> Tensor:
+    like = field.coefficients.new_empty(0, dtype=torch.float64)
+    return field.domain.multiplicity(tuple(_entries(field)), like)
+
+
+def _modes_first(batch: Tensor, like: Field) -> Tensor:
+    return batch.movedim(like.domain.dims, tuple(range(1, 1 + like.domain.ndim)))
+
+
+def total(vectors: Sequence[Tensor], spaces: Sequence[Space]) -> Tensor:
+    """The sum of several levels' vectors, as one of the last level."""
+    first, *others = map(spaces[-1].take, vectors, spaces)
+    return sum(others, first)
+
+
+def check_comparable(fine: Observation, coarse: Observation) -> None:
+    """Raise unless two levels' observations can be subtracted."""
+    if type(fine) is not type(coarse) or fine.shape != coarse.shape:
+        raise ValueError(
+            f"The quantity has shape {tuple(coarse.shape[1:])} on one level and "
+            f"{tuple(fine.shape[1:])} on the next. It must be the same on all: return a Field, "
+            "or fix the size, as in u.values(64), u.at(x) or u.spectrum(8)."
+        )
+    if isinstance(fine, Field) and isinstance(coarse, Field):
+        pairs = zip(sizes(fine.points), sizes(coarse.points), strict=False)
+        if fine.basis != coarse.basis or any(own < theirs for own, theirs in pairs):
+            raise ValueError(
+                f"The quantity is {coarse} on one level and {fine} on the next. It must keep its "
+                "domain and its series, and may not lose points."
+            )
