@@ -3,7 +3,7 @@
 from torchspde import plots
 from torchspde.cli.config import Settings, chosen
 from torchspde.cli.models import Model
-from torchspde.cli.output import Output, engine_line, say
+from torchspde.cli.output import Output, say
 
 
 def run(settings: Settings, output: Output) -> int:
@@ -17,7 +17,6 @@ def run(settings: Settings, output: Output) -> int:
     diagnostics = mlmc.diagnose(**arguments)
     settings["levels"] = settings["levels"] or len(diagnostics.levels)
     say(diagnostics)
-    say(engine_line(diagnostics))
     output.draw("diagnostics.png", (11, 6.2), lambda figure: plots.diagnostics(diagnostics, figure))
     output.finish(diagnostics.to_dict(), settings, complete=True)
     return 0

@@ -50,7 +50,8 @@ def run(settings: Settings, output: Output) -> int:
     @torch.no_grad()
     def draw(figure: Any) -> None:
         finest, engine = estimate.plan.levels[-1], settings["engine"]
-        paths = simulate(mlmc.scheme, *finest, samples=3, seed=estimate.seed, engine=engine)
+        count = 3 if len(model.space.components) == model.space.domain.ndim == 1 else 1
+        paths = simulate(mlmc.scheme, *finest, samples=count, seed=estimate.seed, engine=engine)
         plots.summary(estimate, paths, figure)
 
     output.draw("estimate.png", (11, 5.6), draw)

@@ -71,8 +71,9 @@ def summary(result: "Estimate", paths: Field, figure: Figure | None = None) -> F
     """A few sample paths above an estimate's mean, and its levels beside them."""
     figure = figure_of(figure, (11, 5.6))
     axes = figure.subplot_mosaic("pab\nmcd", width_ratios=[2, 1, 1])
-    note = field(paths, axes["p"]).get_title() or f"{len(paths)} samples"
-    axes["p"].set_title(f"{note}, at the final time")
+    note = field(paths, axes["p"]).get_title()
+    count = "A sample" if len(paths) == 1 else f"{len(paths)} samples"
+    axes["p"].set_title(f"{count} at the final time" + f", {note}" * bool(note))
     estimate(result, axes["m"])
     _draw_levels([axes[name] for name in "abcd"], result)
     return figure
