@@ -81,6 +81,8 @@ def test_products_on_a_padded_grid_are_exact_whatever_their_series(name):
     value, slope = u.at(*x), u.derivative().at(*x)
     close((u * u).at(*x), value**2)
     close((u * u.derivative()).at(*x), value * slope, 1e-10)
+    close(u.map(lambda v: v**3 - v).laplacian().values(), (u**3 - u).laplacian().values(), 1e-7)
+    close(u.map(torch.square).laplacian().values(), (u * u).laplacian().values(), 1e-7)
     close((u**3).derivative().at(*x), 3 * value**2 * slope, 1e-9)
 
 
@@ -193,3 +195,51 @@ def test_a_constant_between_dirichlet_walls_has_its_sine_series(initial):
 def test_bad_input_is_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def sine_on(domain):
+    x = (torch.arange(16, dtype=torch.float64) + 0.5) / 16
+    return ts.Field.from_values(torch.sin(torch.pi * x) + domain.axes[0].walls[0], domain)
+
+
+@pytest.mark.parametrize(
+    ("walls", "result"),
+    [
+        (0, lambda u: u + 1),
+        (0, lambda u: u.map(torch.exp)),
+        (0, lambda u: u - u * u),
+        (2, lambda u: u * u),
+    ],
+)
+def test_derivatives_that_would_not_converge_at_a_wall_are_refused(walls, result):
+    v = 2 * result(sine_on(ts.Dirichlet(values=walls))).resize(32)
+    for refused in (v.laplacian, v.derivative().derivative, lambda: v.derivative().at(0.0)):
+        with pytest.raises(ValueError, match="chain rule"):
+            refused()
+
+
+def test_a_filter_between_walls_may_be_infinite_at_zero_and_must_be_even():
+    u = sine_on(ts.Dirichlet())
+    close(u.filter(lambda k: 1 / k**2).values(), u.values() / math.pi**2)
+    with pytest.raises(ValueError, match="finite"):
+        random_field("P").filter(lambda k: 1 / k**2)
+    with pytest.raises(ValueError, match="k and −k"):
+        random_field("PP").filter(lambda kx, ky: kx)
+
+
+@pytest.mark.parametrize("samples", [2, 3])
+def test_a_field_without_times_holds_at_each_time_of_another(samples):
+    values = torch.randn(samples, 3, 6, dtype=torch.float64)
+    u = ts.Field.from_values(values, ts.Neumann(), [0, 1, 2])
+    for change in (u - u[:, 0], u - u[:, :1], ts.Field.stack([u[:, 0], u - u[:, 0]])[..., 1]):
+        close(change.values(), values - values[:, :1])
+        assert change.times.tolist() == [0, 1, 2]
+
+
+def test_an_initial_function_that_the_quadrature_cannot_resolve_is_warned_of():
+    def ball(*x):
+        return (sum((along - 0.5) ** 2 for along in x) < 0.025**2).float()
+
+    with pytest.warns(ts.TorchSPDEWarning, match="too rough"):
+        mass = ts.SPDE(ts.Periodic(1, 1, 1), 0.0, initial=ball).modes(2).initial[0, 0, 0]
+    assert mass.real.item() == pytest.approx(4 / 3 * math.pi * 0.025**3, rel=0.1)

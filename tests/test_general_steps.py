@@ -200,8 +200,33 @@ def test_taming_prevents_overflow_and_vanishes_with_the_step(term):
     assert (effects[0] / effects[1]).item() == pytest.approx(4, rel=0.05)
 
 
+def test_a_variable_diffusivity_gives_the_exact_steady_state():
+    def drift(u, t):  # with the decay: ((1 + x)·u′)′ + 1
+        return (u.with_values(u.x - 1) * u.derivative()).derivative() + 1
+
+    spde = ts.SPDE(ts.Dirichlet(), ts.Diffusion(2.0), drift=drift, final_time=2).double()
+    u = ts.simulate(ts.ExponentialEuler(spde), 32, 100)[0]
+    torch.testing.assert_close(u.values(), torch.log2(1 + u.x) - u.x, rtol=0, atol=1e-4)
+
+
+def test_independent_normals_of_a_users_own_keep_their_size_on_a_torus():
+    scheme = ts.Milstein(ts.SPDE(ts.Periodic(1, 1), 0.0, noise=1.0))
+    z = torch.exp(1j * torch.randn(1, 2, 6, 3))
+    u = scheme(torch.zeros_like(z[0]), 1, z)
+    torch.testing.assert_close(u[:, [1, 2, 4, 5], :2].abs(), torch.ones(2, 4, 2))
+
+
+def test_a_drift_that_writes_to_its_field_does_not_change_the_path():
+    def drift(u, t):
+        u.coefficients[..., 0] = 0
+        return 0
+
+    spde = ts.SPDE(ts.Neumann(), 0.0, initial=1.0, drift=drift)
+    assert ts.simulate(ts.Milstein(spde), 4, 3).mean().item() == pytest.approx(1)
+
+
 def solve(**options):
-    return ts.simulate(ts.Milstein(ts.SPDE(ts.Neumann(), 1.0, **options)), 4, 2, 3)
+    return ts.simulate(ts.Milstein(ts.SPDE(ts.Neumann(), 1.0, **{"noise": 1.0} | options)), 4, 2, 3)
 
 
 @pytest.mark.parametrize(
@@ -216,6 +241,10 @@ def solve(**options):
         ({"drift": lambda u, t: u.norm()}, "return a Field"),
         ({"drift": lambda u, t: None}, "returned NoneType"),
         ({"drift": lambda u, t: u - u.mean().mean()}, "mixes samples"),
+        ({"reaction": lambda u: u - 1e-3 * u.mean()}, "mixes samples"),
+        ({"reaction": lambda u: u * torch.randn(())}, "is random"),
+        ({"multiplier": torch.sin, "noise": None}, "no noise to multiply"),
+        ({"components": 2, "noise": torch.ones(2)}, "ambiguous"),
         ({"drift": 3}, "function of u and t"),
     ],
 )
@@ -230,7 +259,7 @@ def test_a_bad_term_is_named(options, message):
         (ts.SPDE(ts.Periodic(1, 1), 1.0), 4, "one dimension"),
         (ts.SPDE(ts.Periodic(), 1.0, drift=lambda u, t: u), 4, "drift"),
         (ts.SPDE(ts.Neumann(), 1.0), 5, "even number"),
-        (ts.SPDE(ts.Neumann(), 1.0, multiplier=torch.erf), 4, "the multiplier uses erf"),
+        (ts.SPDE(ts.Neumann(), 1.0, noise=1.0, multiplier=torch.erf), 4, "the multiplier uses erf"),
     ],
 )
 def test_the_result_says_why_the_fused_engine_did_not_run(spde, points, reason):

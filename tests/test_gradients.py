@@ -1,5 +1,6 @@
 """The replayed backward pass, against finite differences and against plain autograd."""
 
+import functools
 import math
 
 import pytest
@@ -163,6 +164,8 @@ USES = {
     "custom function": lambda a: (heat(lambda u: Cube.apply(a) * u.cos()), squared_norm),
     "custom function of both": lambda a: (heat(), lambda u: Cube.apply(a) * u.mean()),
     "shared": shared,
+    "in place": lambda a: (heat(lambda u: u.add_(a)), squared_norm),
+    "in place with noise": lambda a: (heat(lambda u: u.add_(a), a * 1), squared_norm),
     "cast": lambda a: (heat(lambda u: a.to(u.dtype).contiguous() * u.cos()), squared_norm),
     "potential": lambda a: (heat(force_of(lambda u: torch.cos(a * u))), squared_norm),
     "potential and noise": lambda a: (heat(force_of(torch.cos), a * 1), squared_norm),
@@ -203,6 +206,14 @@ def test_a_tensor_that_only_some_paths_use_is_not_lost():
     scheme = heat(reaction, noise=1.0)
     found, expected = loss_of(scheme), loss_of(scheme, higher_order=True)
     assert_gradients_agree(*(torch.autograd.grad(loss, gain) for loss in (found, expected)))
+
+
+def test_a_cache_of_learnable_tensors_is_an_error():
+    gain = leaf(0.5)
+    weights = functools.cache(lambda points: gain * torch.ones(points))
+    scheme = heat(lambda u: weights(u.shape[-1]) * u)
+    with pytest.raises(ts.ReplayError, match="Compute it anew"):
+        ts.simulate_pair(scheme, (8, 4), (4, 2))
 
 
 def test_zero_decay_has_its_exact_gradient(engine):

@@ -52,7 +52,7 @@ MODELS = {
         noise=ts.MaternNoise(learn="length"),
         initial=lambda x, y, z: z + x * y,
         final_time=0.5,
-        drift=lambda u, t: t * (u * u.derivative(2) + 1).laplacian() - u.mean(),
+        drift=lambda u, t: t * (u * u.derivative(2) + 1).derivative(0) + u.laplacian() - u.mean(),
         dealias=1.5,
     ),
     "system": lambda: ts.SPDE(
@@ -61,6 +61,7 @@ MODELS = {
         lambda u, v: (v, -u),
         initial=(ts.Values([1, 2, 3]), ts.GaussianField(1.0, 0.1)),
         final_time=0.5,
+        noise=0.1,
         components=2,
         multiplier=lambda u, v: (u.sin(), 0.5),
     ),

@@ -14,6 +14,7 @@ import torch
 
 from torchspde import __version__
 from torchspde.datasets.dataset import PathDataset
+from torchspde.engines.observers import Snapshots
 from torchspde.model.domain import Points
 from torchspde.schemes.base import Scheme
 
@@ -52,8 +53,9 @@ def save_paths(
     if path.suffix not in (".npy", ".nc"):
         raise ValueError(f"{path} must end in .npy, or in .nc for NetCDF.")
     arrays = path.suffix == ".npy"
-    targets = [path, *[path.with_stem(f"{path.stem}_noise")] * (arrays and data.noise)]
-    _check_room(targets, data, overwrite)
+    family = [path, *[path.with_stem(f"{path.stem}_noise")] * arrays]
+    _check_room(family, data, overwrite)
+    targets = family[: 1 + data.noise]
     drafts = [target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}") for target in targets]
     try:
         with (_arrays if arrays else _netcdf)(drafts, data) as write:
@@ -63,6 +65,8 @@ def save_paths(
                 done += len(batch[0])
                 if progress is not None:
                     progress(len(batch[0]))
+        for stale in family[1:]:  # it belongs to the paths that are being replaced
+            stale.unlink(missing_ok=True)
         for draft, target in zip(drafts, targets, strict=True):
             draft.replace(target)
     finally:
@@ -112,7 +116,9 @@ def _netcdf(paths: Sequence[Path], data: PathDataset) -> Iterator[Write]:
         raise ImportError('NetCDF files need the extra "netcdf". Or write a .npy file.') from None
     spde, (points, steps) = data.scheme.spde, data.resolution
     grid = spde.domain.grid(points, torch.empty(0, dtype=torch.float64, device="cpu"))
-    coordinates = {"time": data.times, "component": range(spde.components)}
+    saved = Snapshots(times=data.times).wanted(steps, spde.final_time)
+    times = [spde.final_time * step / steps for step in saved]
+    coordinates = {"time": times, "component": range(spde.components)}
     coordinates |= {name: x.flatten().tolist() for name, x in zip("xyz", grid, strict=False)}
     with netCDF4.Dataset(paths[0], "w") as file:
         file.createDimension("sample", len(data))

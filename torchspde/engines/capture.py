@@ -6,7 +6,7 @@ and hands the stand-ins' summed gradients to autograd as those of a single opera
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -37,6 +37,7 @@ class Capture:
         self.tensors: dict[int, Tensor] = {}
         self._stand_ins: dict[int, Tensor] = {}
         self._unreplaced: dict[int, Tensor] = {}
+        self._called: set[str] = set()
         self._learning: set[str] = set()
         self._sums: dict[int, Tensor] = {}
 
@@ -52,6 +53,7 @@ class Capture:
         if id(tensor) not in self._stand_ins:
             self.tensors[id(tensor)] = tensor
             self._stand_ins[id(tensor)] = tensor.detach().requires_grad_()
+            self._stand_ins[id(tensor)].stands_in = True  # type: ignore[attr-defined]
         return self._stand_ins[id(tensor)]
 
     def learns(self, name: str) -> bool:
@@ -62,17 +64,21 @@ class Capture:
         """Call user code, noting the learnable tensors that it uses."""
         if not self.active:
             return fn(argument)
-        substitute = _Substitute(self, raw(argument))
-        if name in self._learning:
-            with substitute:
-                result = fn(argument)
-        else:
-            result = fn(argument)
+        given = argument
+        if name not in self._called and isinstance(argument, Tensor):
+            given = argument.clone()  # it may work in place, and may have to be called again
+        self._called.add(name)
+        start, version = raw(given).grad_fn, raw(argument)._version
+        substitute = _Substitute(self, raw(given))
+        with substitute if name in self._learning else nullcontext():
+            result = fn(given)
         if not raw(result).requires_grad:
             return result
         known = {id(leaf) for leaf in self._stand_ins.values()} | substitute.own.keys()
-        strays = [leaf for leaf in leaves(raw(result), raw(argument)) if id(leaf) not in known]
+        strays = [leaf for leaf in leaves(raw(result), start) if id(leaf) not in known]
         if strays and name not in self._learning:
+            if raw(argument)._version != version:
+                raise ValueError(f"The {name} changes its argument in place. Make a new tensor.")
             self._learning.add(name)
             return self.call(name, fn, argument)
         # What no substitution can reach, such as a custom Function's input, is used directly.
@@ -194,23 +200,29 @@ class _Substitute(TorchFunctionMode):
         older = value.grad_fn is None or value.grad_fn._sequence_nr() < self.start
         if not (older or id(value) in self.capture.tensors):
             return value
+        new = id(value) not in self.capture.tensors
+        if new and any(hasattr(leaf, "stands_in") for leaf in leaves(value)):
+            raise ReplayError(
+                "The equation or the quantity keeps, from one call to the next, a tensor that it "
+                "computed from a learnable one, which would lose its gradient. Compute it anew."
+            )
         stand_in = self.capture.stand_in(value)
         self.own[id(stand_in)] = stand_in
         return stand_in
 
 
-def leaves(result: Tensor, argument: Tensor | None = None) -> Iterator[Tensor]:
-    """The leaves that `result` depends on other than through `argument`."""
-    if result.grad_fn is None and result is not argument:
+def leaves(result: Tensor, stop: Any = None) -> Iterator[Tensor]:
+    """The leaves that `result` depends on other than through the graph's node `stop`."""
+    if result.grad_fn is None:
         yield result
-    seen: set[Any] = {None, None if argument is None else argument.grad_fn}
+    seen: set[Any] = {None, stop}
     pending: list[Any] = [result.grad_fn]
     while pending:
         node = pending.pop()
         if node not in seen:
             seen.add(node)
             pending.extend(following for following, _ in node.next_functions)
-            if getattr(node, "variable", argument) is not argument:
+            if hasattr(node, "variable"):
                 yield node.variable
 
 

@@ -127,7 +127,9 @@ def _step_at(time: float, steps: int, final_time: float) -> int:
 
 def _at_each_step(states: Field, measure: Measure) -> tuple[Observation, Tensor]:
     """The measure of every state, and its tensor as `[batch, steps, ...]`."""
-    measured = measure(states.with_coefficients(states.coefficients.flatten(0, 1)))
+    # A copy, since the path goes on from these states, and the function may work in place.
+    copies = states.coefficients.clone(memory_format=torch.contiguous_format).flatten(0, 1)
+    measured = measure(states.with_coefficients(copies))
     return measured, raw(measured).unflatten(0, states.shape[:2])
 
 

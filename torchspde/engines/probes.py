@@ -28,23 +28,26 @@ def made_up(shape: tuple[int, ...], like: Tensor) -> Tensor:
     """`SAMPLES` irregular rows of numbers between 0.1 and 0.9, in the dtype of `like`."""
     count = SAMPLES * torch.Size(shape).numel()
     index = torch.arange(1, count + 1, dtype=torch.float64, device=like.device)
-    return (0.5 + 0.4 * torch.sin(index * index)).reshape(SAMPLES, *shape).to(like.dtype)
+    rows = torch.arange(SAMPLES, dtype=torch.float64, device=like.device)[:, None]
+    # Rows differ in their means and ranges, and row 1 is neither extreme nor average.
+    values = 0.2 + 0.1 * rows**2 + 0.1 * (1 + rows) * torch.sin(index * index).view(SAMPLES, -1)
+    return values.reshape(SAMPLES, *shape).to(like.dtype)
 
 
 def probe(name: str, fn: Callable[[Any], Observation], example: Observation) -> int:
     """Check that `fn` treats samples apart. Returns the bytes that it allocates for each."""
     with _CountBytes() as counter:
         together = raw(fn(rewrap(example, raw(example).clone())))
-    alone = raw(fn(rewrap(example, raw(example)[1:2].clone())))
+    alone = raw(fn(rewrap(example, raw(example)[1:2].repeat_interleave(SAMPLES, 0))))
     if together.is_meta:
         return counter.total // SAMPLES
     size = float(together.detach().abs().nan_to_num(0, 0, 0).max())
     if alone.shape[1:] != together.shape[1:] or not torch.allclose(
-        together[1:2], alone, rtol=0, atol=1e-3 * size + 1e-6, equal_nan=True
+        together[1], alone[1], rtol=0, atol=1e-6 * size, equal_nan=True
     ):
         raise ValueError(
-            f"The {name} gives a sample another value in a batch than alone, so it mixes samples "
-            "or is random. Reduce over the last axis only, as in .mean(-1), and put modules with "
+            f"The {name} gives a sample a value that depends on its batch, so it mixes samples "
+            "or is random. Reduce over space only, as in .mean(-1), and put modules with "
             "dropout or batch normalisation in .eval() mode."
         )
     return counter.total // SAMPLES

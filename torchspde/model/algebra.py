@@ -1,13 +1,14 @@
 """Sums, products and functions of fields, and the series that their results belong to.
 
-A cosine series suits any continuous function, and may be differentiated term by term. So between
-walls a result is one, unless symmetry makes it a sine series.
+A cosine series suits any continuous function, so between walls a result is one, unless symmetry
+makes it a sine series. But if the function has a slope at a wall, its even extension has a kink,
+and the series may be differentiated only once. Fields count the derivatives that they have left.
 """
 
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -36,23 +37,53 @@ def _product_basis(a: Field, b: Field) -> Domain:
     )
 
 
+def derivatives_left(sources: Sequence[Field], basis: Domain, symmetric: bool) -> tuple[float, ...]:
+    """For each axis of a result in `basis`. `symmetric` says that it has that series' symmetry."""
+    left = [min(counts) for counts in zip(*(field._left for field in sources), strict=True)]
+    for field in sources:
+        for axis, dim, own in basis.each(field.basis.axes):
+            if axis.series == "cosine" and (own.lifted if symmetric else own.series == "sine"):
+                left[dim] = min(left[dim], 1)
+    return (*left,)
+
+
+def _result(
+    values: Tensor, basis: Domain, *sources: Field, symmetric: bool = False, **kept: Any
+) -> Field:
+    kept["_left"] = derivatives_left(sources, basis, symmetric)
+    return sources[0]._from_grid(values, basis, **kept)
+
+
+def _with_time_axis(field: Field, other: Field) -> Field:
+    """A field without times, shaped to hold at each of the other's."""
+    own, theirs = (len(f.shape) - f.system for f in (field, other))
+    if field.times is not None or other.times is None or not 0 < own < theirs:
+        return field
+    return field._derived(field.coefficients.unsqueeze(own))
+
+
 def aligned(a: Field, b: Field) -> tuple[Field, Field, dict[str, Any]]:
     """Both fields on one grid and with matching axes, and the attributes of a result."""
     if a.domain != b.domain:
         raise ValueError(f"Cannot combine fields on {a.domain} and {b.domain}.")
-    times = a.times if a.times is not None else b.times
-    if times is not None and b.times is not None and times is not b.times:
-        same = times.shape == b.times.shape and (
-            times.is_meta or torch.allclose(times.double(), b.times.double(), 1e-6, 0)
+    a, b = _with_time_axis(a, b), _with_time_axis(b, a)
+    known = sorted((field.times for field in (a, b) if field.times is not None), key=len)
+    if len(known) == 2 and known[0] is not known[1] and not len(known[0]) == 1 < len(known[1]):
+        same = known[0].shape == known[1].shape and (
+            known[0].is_meta or torch.allclose(known[0].double(), known[1].double(), 1e-6, 0)
         )
         if not same:
-            raise ValueError("Cannot combine fields at different times. Index a time first.")
+            raise ValueError(
+                "Cannot combine fields at different times. Index one time of either, as in "
+                "u - u[:, 0], or combine their .values()."
+            )
     if a.system != b.system:
         a, b = (f if f.system else f.stack([f]) for f in (a, b))
     if a.points != b.points:
         points = a.domain.as_points(map(max, sizes(a.points), sizes(b.points)))
         a, b = a.resize(points), b.resize(points)
-    return a, b, {"times": times, "_lazy": a._lazy or b._lazy}
+    kept = {"_lazy": a._lazy or b._lazy, "_left": (*map(min, a._left, b._left),)}
+    return a, b, kept | {"times": known[-1] if known else None}
 
 
 def factor(field: Field, other: Any) -> Tensor | float:
@@ -70,7 +101,7 @@ def factor(field: Field, other: Any) -> Tensor | float:
         raise ValueError(
             f"A tensor of shape {tuple(other.shape)} does not fit a Field of shape "
             f"{tuple(field.shape)}: it must hold one number for each function. For values "
-            "on the grid, use Field.from_values(values, domain)."
+            "on the grid, use u.with_values(values)."
         )
     return other.to(field.dtype)[..., *[None] * field.domain.ndim]
 
@@ -91,7 +122,7 @@ def add(a: Field, b: Field, combine: Callable[[Tensor, Tensor], Tensor]) -> Fiel
         _series(x, x.series == y.series == "sine" and not x.lifted)
         for x, y in zip(a.basis.axes, b.basis.axes, strict=True)
     )
-    return a._from_grid(combine(a._on_grid(), b._on_grid()), basis, **kept)
+    return _result(combine(a._on_grid(), b._on_grid()), basis, a, b, **kept)
 
 
 def shift(field: Field, other: Any) -> Field:
@@ -100,7 +131,7 @@ def shift(field: Field, other: Any) -> Field:
         return field.with_coefficients(field.coefficients)  # as `sum` starts
     amount, basis = factor(field, other), general_basis(field)
     if field._coefficients is None or basis != field.basis:
-        return field._from_grid(field._on_grid() + amount, basis)
+        return _result(field._on_grid() + amount, basis, field)
     one = basis.constant(field.points, field.device).to(field.dtype)
     return field.with_coefficients(field.coefficients + amount * one)
 
@@ -109,20 +140,41 @@ def multiply(a: Field, b: Field) -> Field:
     """The pointwise product."""
     a, b, kept = aligned(a, b)
     values = a._on_grid()
-    return a._from_grid(values * (values if b is a else b._on_grid()), _product_basis(a, b), **kept)
+    product = values * (values if b is a else b._on_grid())
+    return _result(product, _product_basis(a, b), a, b, symmetric=True, **kept)
 
 
 def divide(a: Field, b: Field) -> Field:
     """The pointwise quotient."""
     a, b, kept = aligned(a, b)
-    return a._from_grid(a._on_grid() / b._on_grid(), general_basis(a), **kept)
+    return _result(a._on_grid() / b._on_grid(), general_basis(a), a, b, **kept)
 
 
 def power(field: Field, exponent: Any) -> Field:
-    """The pointwise power. An odd one keeps the field's symmetry."""
-    odd = isinstance(exponent, numbers.Real) and float(exponent) > 0 and float(exponent) % 2 == 1
-    basis = field.basis if odd and not field.basis.lifted else general_basis(field)
-    return field._from_grid(field._on_grid() ** exponent, basis)
+    """The pointwise power. A whole one has the symmetry of a product."""
+    exponent = factor(field, exponent)
+    whole = isinstance(exponent, float) and exponent >= 0 and exponent.is_integer()
+    odd = whole and exponent % 2 == 1 and not field.basis.lifted
+    basis = field.basis if odd else general_basis(field)
+    return _result(field._on_grid() ** exponent, basis, field, symmetric=whole)
+
+
+def with_values(field: Field, values: Any) -> Field:
+    """Any function on the field's grid."""
+    values = torch.as_tensor(values, device=field.device)
+    grid, ndim = sizes(field.points), field.domain.ndim
+    fits = values.ndim >= ndim and all(
+        n in (1, m) for n, m in zip(values.shape[-ndim:], grid, strict=True)
+    )
+    if values.is_complex() or not fits or values.shape[:-ndim] not in ((), field.shape):
+        raise ValueError(
+            f"with_values needs real values of shape {grid} or {(*field.shape, *grid)}, "
+            f"but got {tuple(values.shape)}."
+        )
+    kept: dict[str, Any] = {} if values.ndim > ndim else {"times": None, "system": False}
+    plain = field._derived(None, basis=field.domain, _left=type(field)._left)
+    values = values.to(field.dtype).expand(*values.shape[:-ndim], *grid)
+    return _result(values, general_basis(field), plain, **kept)
 
 
 def apply(field: Field, fn: Callable[[Tensor], Tensor]) -> Field:
@@ -131,4 +183,19 @@ def apply(field: Field, fn: Callable[[Tensor], Tensor]) -> Field:
     result = fn(values.clone() if field._lazy else values)  # it may work in place
     if not isinstance(result, Tensor) or result.shape != values.shape or result.is_complex():
         raise ValueError("Field.map needs a function that returns one real value for each value.")
-    return field._from_grid(result.to(values.dtype), general_basis(field))
+    sines = not field.basis.lifted and general_basis(field) != field.basis
+    odd, even = _symmetry(fn, values) if sines else (False, False)
+    basis = field.basis if odd else general_basis(field)
+    return _result(result.to(values.dtype), basis, field, symmetric=odd or even)
+
+
+@torch.no_grad()
+def _symmetry(fn: Callable[[Tensor], Tensor], like: Tensor) -> tuple[bool, bool]:
+    """Whether a function is odd, and whether it is even. No sample has a say in this."""
+    sizes = torch.logspace(-6, 6, 31, dtype=like.dtype, device=like.device)
+    try:
+        above, below = fn(sizes.clone()).double(), fn(-sizes).double()
+        odd, even = (torch.allclose(above, sign * below, 1e-6, 0) for sign in (-1, 1))
+    except (RuntimeError, IndexError, ValueError):  # it is written for the grid, or has no values
+        return False, False
+    return odd, even

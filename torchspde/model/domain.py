@@ -108,7 +108,7 @@ class Domain:
 
     def per_axis(self, name: str, given: Any, **limits: int) -> tuple[int, ...]:
         """A whole number for each axis, from one for all or one for each."""
-        several = isinstance(given, Sequence) and not isinstance(given, str)
+        several = _is_list(given)
         if several and len(given) != self.ndim:
             raise ValueError(
                 f"{name} is {given!r}, but {self} has {self.ndim} "
@@ -308,13 +308,17 @@ class Dirichlet(Domain):
     """
 
     def __init__(self, length: float = 1.0, *more: float, values: Any = 0.0) -> None:
-        pair = tuple(values) if isinstance(values, Sequence) else (values, values)
+        pair = tuple(values) if _is_list(values) else (values, values)
         if len(pair) != 2:
             raise ValueError(f"values must be one number or two, (left, right), not {values!r}.")
         left, right = (checks.finite("A wall's value", value) for value in pair)
         sides = map(_checked_length, (length, *more))
         super().__init__(Axis("sine", side, (left, right)) for side in sides)
         _checked_walls(self)
+
+
+def _is_list(given: Any) -> bool:
+    return isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 1
 
 
 def _checked_length(length: Any) -> float:

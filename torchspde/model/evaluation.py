@@ -46,7 +46,8 @@ def evaluate(
     try:
         result = fn(*(argument.clone() for argument in arguments))  # it may work in place
     except (TypeError, ValueError, RuntimeError) as error:
-        each = f" for each of the {len(shape)} axes" if len(shape) > 1 else ""
+        names = ", ".join(("k" if symbol == "k" else "") + axis for axis in "xyz"[: len(shape)])
+        each = f" for each axis, as in lambda {names}: ..." if len(shape) > 1 else ""
         error.add_note(
             f"{name} is called with one tensor of many {symbol}{each}, so it must use torch "
             "functions, and torch.where in place of if."
@@ -97,18 +98,24 @@ class Wavenumbers:
     """Calls functions of k on a grid's modes.
 
     An entry that is no mode takes its neighbour's k, so that 1/k is a valid noise between walls.
+    With `keep_lines`, that of a line between the walls' values keeps k = 0.
     """
 
-    def __init__(self, domain: Domain, points: Points, like: Tensor) -> None:
+    def __init__(
+        self, domain: Domain, points: Points, like: Tensor, keep_lines: bool = False
+    ) -> None:
         self.domain, self.points, self.like = domain, points, like
         self.k = domain.wavenumbers(domain.entries(points), like)
         for axis, _, k, count in domain.each(self.k, sizes(points)):
-            if (unused := axis.unused(count)) is not None:
+            if (unused := axis.unused(count)) is not None and not (keep_lines and axis.lifted):
                 k.view(-1)[unused] = k.view(-1)[abs(unused - 1)]
 
     def values(self, name: str, fn: Callable[..., Any], remedy: str) -> Tensor:
         """A function whose values may be complex, as long as they keep a field real."""
-        return self.symmetric(name, evaluate(name, fn, self.k, "k", allow_complex=True), remedy)
+        values = evaluate(name, fn, self.k, "k", allow_complex=True)
+        if values.is_complex() and values.requires_grad and not self.domain.is_complex:
+            raise ValueError(f"{name} is complex and learnable, but no axis is periodic. {remedy}")
+        return self.symmetric(name, values, remedy)
 
     def variances(self, name: str, fn: Callable[..., Any]) -> Tensor:
         """A spectrum, which is zero on the entries that are no modes."""

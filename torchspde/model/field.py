@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
@@ -14,10 +15,17 @@ from torch import Tensor
 from torchspde import checks
 from torchspde.model import algebra, indexing
 from torchspde.model.axis import padded
-from torchspde.model.domain import Domain, Points, check_domain, describe, sizes
+from torchspde.model.domain import MAX_AXES, Domain, Points, check_domain, describe, sizes
+from torchspde.model.evaluation import Wavenumbers, refuse
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_KINKED = (
+    "{} of this field would not converge: it is a cosine series of a function that has a slope at "
+    "a wall. Differentiate the terms of a sum apart, and use the chain rule for the rest, as in "
+    "(2 * u * u.derivative()).derivative() for (u * u).laplacian()."
+)
 
 
 def safe_sqrt(square: Tensor) -> Tensor:
@@ -53,6 +61,7 @@ class Field:
     _lazy = False
     _values: Tensor | None = None
     _coefficients: Tensor | None
+    _left: tuple[float, ...] = (math.inf,) * MAX_AXES  # derivatives along each dim: see `algebra`
 
     def __init__(
         self, coefficients: Tensor, domain: Domain, times: Any = None, *, system: bool = False
@@ -105,7 +114,10 @@ class Field:
     def from_values(
         cls, values: Any, domain: Domain, times: Any = None, *, system: bool = False
     ) -> Field:
-        """The field with these values, `[..., *points]`, less a sawtooth that the basis lacks."""
+        """The field with these values, `[..., *points]`, less a sawtooth that the basis lacks.
+
+        It is a state of the domain, so it has the walls' values. For others see `with_values`.
+        """
         values = torch.as_tensor(values.copy() if isinstance(values, np.ndarray) else values)
         if values.is_complex() or values.ndim < check_domain(domain).ndim:
             raise ValueError("Values must be real, with the grid as their last axes.")
@@ -124,18 +136,23 @@ class Field:
         if not components or not all(isinstance(c, Field) and not c.system for c in components):
             raise ValueError("Field.stack needs one or more Fields, none of them a system.")
         like = functools.reduce(lambda a, b: algebra.aligned(a, b)[0], components)
-        parts, dim = [part.resize(like.points) for part in components], -1 - like.domain.ndim
-        times = next((part.times for part in parts if part.times is not None), None)
-        if all(part.basis == like.basis for part in parts):
+        timed = max(components, key=lambda part: -1 if part.times is None else len(part.times))
+        parts = [algebra.aligned(part.resize(like.points), timed)[0] for part in components]
+        basis = (
+            like.basis if all(p.basis == like.basis for p in parts) else algebra.general_basis(like)
+        )
+        left, dim = algebra.derivatives_left(parts, basis, False), -1 - like.domain.ndim
+        kept = {"system": True, "times": timed.times, "_left": left}
+        if all(part.basis == basis for part in parts):
             joined = torch.stack(torch.broadcast_tensors(*(p.coefficients for p in parts)), dim)
-            return like._derived(joined, system=True, times=times)
+            return like._derived(joined, **kept)
         joined = torch.stack(torch.broadcast_tensors(*(part._on_grid() for part in parts)), dim)
-        return like._from_grid(joined, algebra.general_basis(like), system=True, times=times)
+        return like._from_grid(joined, basis, **kept)
 
     def _derived(self, coefficients: Tensor | None, **changes: Any) -> Field:
         """A field like this one, but for its coefficients and some attributes."""
         new = object.__new__(Field)
-        for name in ("domain", "basis", "times", "system", "_lazy"):
+        for name in ("domain", "basis", "times", "system", "_lazy", "_left"):
             setattr(new, name, changes.get(name, getattr(self, name)))
         new._coefficients = coefficients
         return new
@@ -159,6 +176,10 @@ class Field:
         new.coefficients = coefficients
         new._check_times()
         return new
+
+    def with_values(self, values: Any) -> Field:
+        """Any function, from its values on this field's grid. It need not obey the walls."""
+        return algebra.with_values(self, values)
 
     @property
     def _tensor(self) -> Tensor:
@@ -215,11 +236,15 @@ class Field:
                 f"axes, as in u.at({', '.join('xyz'[: self.domain.ndim])}), but got {len(x)}."
             )
         positions = [torch.as_tensor(along, dtype=torch.float64) for along in x]
-        for axis, _, along in self.domain.each(positions):
+        for axis, dim, along in self.domain.each(positions):
             # Checking on an accelerator would make it wait.
-            checked = not axis.periodic and along.device.type == "cpu"
-            if checked and ((along / axis.length - 0.5).abs() > 0.5 + 1e-6).any():
+            if axis.periodic or along.device.type != "cpu":
+                continue
+            beyond = (along / axis.length - 0.5).abs() - 0.5
+            if (beyond > 1e-6).any():
                 raise ValueError(f"A position lies beyond the walls at 0 and {axis.length:g}.")
+            if self._left[dim] < 1 and (beyond > -1e-6).any():
+                raise ValueError(_KINKED.format("The slope at a wall"))
         return self.basis.evaluate(self.coefficients, [p.to(self.device) for p in positions])
 
     def mean(self) -> Tensor:
@@ -269,12 +294,18 @@ class Field:
         """The derivative along an axis of space."""
         ndim = self.domain.ndim
         dim = checks.integer("axis", axis, minimum=-ndim, maximum=ndim - 1) % ndim - ndim
-        axes = list(self.basis.axes)
+        axes, left = list(self.basis.axes), list(self._left)
+        left[dim] -= 1
+        if left[dim] < 0:
+            raise ValueError(_KINKED.format("A second derivative"))
         coefficients, axes[dim] = axes[dim].derivative(self.coefficients, dim)
-        return self._derived(coefficients, basis=self.basis.with_series(a.series for a in axes))
+        basis = self.basis.with_series(along.series for along in axes)
+        return self._derived(coefficients, basis=basis, _left=(*left,))
 
     def laplacian(self) -> Field:
         """The sum of the second derivatives along the axes."""
+        if min(self._left) < 2:
+            raise ValueError(_KINKED.format("The Laplacian"))
         return self.filter(lambda *k: -sum(along * along for along in k))
 
     def filter(self, fn: Callable[..., Any]) -> Field:
@@ -283,10 +314,14 @@ class Field:
         This is a convolution, so it expresses non-local terms and inverse Laplacians.
         """
         coefficients = self.coefficients
-        entries = coefficients.shape[-self.domain.ndim :]
-        weights = fn(*self.domain.wavenumbers(entries, coefficients))
-        if not isinstance(weights, Tensor) or weights.is_complex() or weights.ndim > len(entries):
+        modes = Wavenumbers(self.basis, self.points, coefficients, keep_lines=True)
+        weights = fn(*modes.k)
+        if not isinstance(weights, Tensor) or weights.is_complex() or weights.ndim > len(modes.k):
             raise ValueError("Field.filter needs a function that returns a real weight for each k.")
+        if weights.device.type == "cpu":  # checking on an accelerator would make it wait
+            name, plain = "The filter", weights.detach().expand(coefficients.shape[-len(modes.k) :])
+            refuse(~plain.isfinite(), name, plain, modes.k, "k", "Make it finite there.")
+            modes.symmetric(name, plain, "It must be the same at k and −k.")
         return self._derived(coefficients * weights.to(self.dtype))
 
     def map(self, fn: Callable[[Tensor], Tensor]) -> Field:

@@ -58,6 +58,10 @@ class Ingredient(nn.Module):
         where = f"{self._get_name()}'s {name}"
         try:
             value = given.detach() if isinstance(given, Tensor) else torch.tensor(np.array(given))
+        except RuntimeError:
+            raise ValueError(
+                f"{where} holds a learnable tensor. Pass one for all entries."
+            ) from None
         except (TypeError, ValueError):
             raise ValueError(f"{where} must be numeric, but is {given!r}.") from None
         if value.is_complex():

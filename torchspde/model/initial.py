@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchspde.errors import warn
 from torchspde.model.axis import along
-from torchspde.model.domain import Domain, Points, sizes
+from torchspde.model.domain import Domain, Points, describe, sizes
 from torchspde.model.evaluation import Constant, Wavenumbers, as_function, evaluate
 from torchspde.model.field import Field, safe_sqrt
 from torchspde.model.ingredient import Ingredient, names_to_learn
@@ -18,6 +19,7 @@ from torchspde.model.spectra import SpectralModule, as_spectrum
 # By dimension: a quadrature's first and last number of points on an axis, and their growth.
 _QUADRATURE = {1: (2**12, 2**20, 4), 2: (2**7, 2**10, 2), 3: (2**5, 2**7, 2)}
 _QUADRATURE_ERROR = {torch.float32: 2e-7, torch.float64: 1e-11}
+_ROUGH = 1e-3
 _NOT_REAL = "Fields are real, so it must be real there, or conjugate to that of mode −k."
 
 
@@ -123,6 +125,12 @@ class Coefficients(InitialState):
         else:
             _check_axes("Coefficients' array", self._shape, domain)
             given = domain.resize(self._given(modes.like.device), modes.points)
+            for axis, dim in domain.each():
+                if axis.series == "sine" and not given.is_meta and given.select(dim, 0).any():
+                    raise ValueError(
+                        "Between Dirichlet walls there is no mode 0, so entry 0 of Coefficients "
+                        "must be zero. The first sine is entry 1."
+                    )
         return modes.symmetric(name, given, _NOT_REAL)
 
     def extra_repr(self) -> str:
@@ -216,19 +224,38 @@ def _quadrature(fn: Callable[..., Any], domain: Domain, points: Points, like: Te
     """The midpoint rule on a grid far finer than the level's, refined until aliasing is gone."""
     first, last, growth = _QUADRATURE[domain.ndim]
     counts = [max(first, 2 ** math.ceil(math.log2(2 * count))) for count in sizes(points)]
+    earlier = None
     while True:
-        halves = [axis.periodic * axis.length / (2 * n) for axis, _, n in domain.each(counts)]
-        grid = domain.grid(tuple(counts), like.double())
-        x = [(along + half).to(like.dtype) for along, half in zip(grid, halves, strict=True)]
-        coefficients = domain.analyse(_less_lift(evaluate("initial", fn, x, "x"), domain))
-        if like.is_meta or min(counts) >= last:
-            break
-        size = coefficients.detach().abs()
+        whole, kept = _midpoint_rule(fn, domain, tuple(counts), points, like)
+        if like.is_meta:
+            return kept
+        size = whole.detach().abs()
         low = domain.resize(domain.resize(size, tuple(n // 2 for n in counts)), tuple(counts))
-        if (size - low).max() <= _QUADRATURE_ERROR[like.dtype] * size.max():
+        seen = domain.ndim == 1 or size.any()  # a coarse grid may miss a small feature altogether
+        if seen and (size - low).max() <= _QUADRATURE_ERROR[like.dtype] * size.max():
+            return kept
+        if min(counts) >= last:
             break
-        counts = [n * growth if n < last else n for n in counts]
-    coefficients = domain.resize(coefficients, points)
-    for k, half in zip(domain.wavenumbers(coefficients.shape, coefficients), halves, strict=True):
-        coefficients = coefficients * torch.exp(-1j * half * k) if half else coefficients
-    return coefficients
+        counts, earlier = [n * growth if n < last else n for n in counts], kept.detach()
+    change = 0.0 if earlier is None else (kept.detach() - earlier).abs().max() / size.max()
+    if change > _ROUGH:
+        warn(
+            f"The initial function is too rough for a quadrature on {describe(tuple(counts))} "
+            f"points: its coefficients are uncertain by {change:.1%} of the largest, and no error "
+            "bar includes that. Smooth it, or give it as Coefficients or Values."
+        )
+    return kept
+
+
+def _midpoint_rule(
+    fn: Callable[..., Any], domain: Domain, counts: tuple[int, ...], points: Points, like: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The transform of a function's values in so many cells, and its coefficients on a grid."""
+    halves = [axis.periodic * axis.length / (2 * n) for axis, _, n in domain.each(counts)]
+    grid = domain.grid(counts, like.double())
+    x = [(along + half).to(like.dtype) for along, half in zip(grid, halves, strict=True)]
+    whole = domain.analyse(_less_lift(evaluate("initial", fn, x, "x"), domain))
+    kept = domain.resize(whole, points)
+    for k, half in zip(domain.wavenumbers(kept.shape, kept), halves, strict=True):
+        kept = kept * torch.exp(-1j * half * k) if half else kept
+    return whole, kept

@@ -147,6 +147,8 @@ class SPDE(nn.Module):
         self._components = checks.integer("components", components, maximum=MAX_COMPONENTS)
         if not isinstance(parameters, Mapping | None):
             raise ValueError('parameters maps names to tensors, as in parameters={"rate": rate}.')
+        if multiplier is not None and noise is None:
+            raise ValueError("There is a multiplier, but no noise to multiply. Give noise= too.")
         self.domain = domain
         self.decay = decay
         self.reaction = reaction
@@ -176,6 +178,11 @@ class SPDE(nn.Module):
     def _checked(self, name: str, value: Any) -> Any:
         if isinstance(value, Field) and value.system:
             value = value.components
+        if self.system and name == "noise" and getattr(value, "ndim", 0):
+            raise ValueError(
+                "An array as a system's noise is ambiguous. Give a tuple with a noise for each "
+                "component, or FreeNoise(array) for the low modes of all."
+            )
         several = (tuple, PerComponent, list) if self.system else (tuple, PerComponent)
         if name not in ("decay", "noise", "initial") or not isinstance(value, several):
             return _CHECKS[name](value)

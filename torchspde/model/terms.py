@@ -65,7 +65,9 @@ def pointwise(spde: SPDE, name: str, values: Tensor) -> Tensor:
     if not spde.system:
         return _call(spde, name, [values])[0]
     dim = -1 - spde.domain.ndim
-    return torch.stack(_call(spde, name, values.unbind(dim)), dim)
+    # Autograd would not let the function work in place on views.
+    parts = [part.clone() if values.requires_grad else part for part in values.unbind(dim)]
+    return torch.stack(_call(spde, name, parts), dim)
 
 
 def multiplier_slope(spde: SPDE, values: Tensor, create_graph: bool) -> Tensor:
@@ -103,12 +105,15 @@ def drift(spde: SPDE, states: Tensor, time: Tensor) -> Tensor:
     assert spde.drift is not None
     domain, points = spde.domain, spde.domain.points(states)
     padded = spde.padded(points)
-    u = spde.field(states if padded == points else domain.resize(states, padded))
+    u = spde.field(states.clone() if padded == points else domain.resize(states, padded))
     u._lazy = True
     try:
         result = spde.drift(u, time)
-    except TypeError as error:
-        error.add_note("drift is called with a Field and the time, as in lambda u, t: -u * u.")
+    except (TypeError, AttributeError) as error:
+        error.add_note(
+            "drift is called with a Field and the time, as in lambda u, t: -u * u. "
+            "Apply a torch function to a Field by u.map(torch.sin)."
+        )
         raise
     if not spde.system or (isinstance(result, Field) and result.system):
         return _projected(result, u, points)

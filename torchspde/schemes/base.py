@@ -12,6 +12,7 @@ from torchspde.model.domain import Points, describe, sizes
 from torchspde.model.field import safe_sqrt
 from torchspde.model.spde import SPDE, Modes
 from torchspde.model.terms import check_diagonal_multiplier
+from torchspde.noise.addresses import addresses
 from torchspde.noise.generate import normals_by_step
 from torchspde.noise.streams import MAX_STEPS, Stream, resolve_seed
 from torchspde.schemes.step import Stepper
@@ -127,8 +128,8 @@ class Scheme(nn.Module):
         spde, domain = self.spde, self.spde.domain
         steps = checks.integer("steps", steps, maximum=MAX_STEPS)
         self.check_equation()
-        modes = ["points // 2 + 1" if axis.half else "points" for axis in domain.axes]
-        layout = ", ".join(["batch", *[str(spde.components)] * spde.system, *modes])
+        axes = ["points // 2 + 1" if axis.half else "points" for axis in domain.axes]
+        layout = ", ".join(["batch", *[str(spde.components)] * spde.system, *axes])
         fits = getattr(u0, "ndim", 0) == 1 + spde.system + domain.ndim
         fits = fits and (not spde.system or u0.shape[1] == spde.components)
         self._check_tensor("u0", u0, f"[{layout}]", fits)
@@ -143,7 +144,14 @@ class Scheme(nn.Module):
             shape = [steps, *u0.shape]
             fits = list(getattr(normals, "shape", ())) == shape
             self._check_tensor("normals", normals, str(shape), fits)
-            noise = iter(domain.admissible(normals))
+            # Only one of a stored conjugate pair is used: their mean would have half the variance.
+            modes, counts = (
+                addresses(domain, points, u0.device),
+                domain.multiplicity(domain.entries(points), u0),
+            )
+            noise = iter(
+                domain.admissible(normals * (1 + (2 - counts) * modes.sign * (1 - modes.real)))
+            )
         stepper = Stepper(self, self.tables(spde.modes(points), steps), steps)
         u = domain.admissible(u0)
         if domain.lifted:

@@ -39,7 +39,10 @@ class Recorder(Builder):
     def call(self, name: str, fn: Callable[..., Any], arguments: Sequence[Symbol]) -> list[Symbol]:
         """Record a function that takes and returns a value for each component."""
         try:
+            generator = torch.get_rng_state()
             result = fn(*(_Traced.of(self, argument.node) for argument in arguments))
+            if not torch.equal(generator, torch.get_rng_state()):
+                raise UntraceableError("is random")
             parts = per_component(name, result, len(arguments))
             for part in parts:
                 constant = name == "multiplier" and type(part) in (Tensor, nn.Parameter)
