@@ -63,7 +63,9 @@ def test_work_counts_both_paths_of_a_difference():
 @pytest.mark.parametrize(
     ("levels", "samples", "message"),
     [
-        ([(5, 4)], [1], "even number"),
+        ([((4, 4), 4), ((8, 8, 8), 8)], [1, 1], "one for each axis"),
+        ([((4, 8), 4), ((8, 6), 8)], [1, 1], "do not nest"),
+        ([((4, 4, 4, 4), 4)], [1], "up to 3 axes"),
         ([(0, 4)], [1], "at least 2"),
         ([(4, 0)], [1], "at least 1"),
         ([(8, 4), (4, 8)], [1, 1], "do not nest"),
@@ -84,7 +86,7 @@ def test_a_bad_plan_names_its_fault(levels, samples, message):
         ts.Plan(levels, samples)
 
 
-@pytest.mark.parametrize("arguments", [{"points": 7}, {"steps": 0}, {"growth": -1}])
+@pytest.mark.parametrize("arguments", [{"points": 1}, {"steps": 0}, {"growth": -1}])
 def test_a_bad_hierarchy_names_its_fault(arguments):
     with pytest.raises(ValueError, match=next(iter(arguments))):
         ts.Hierarchy(**arguments)

@@ -17,6 +17,7 @@ from torchspde.errors import warn
 from torchspde.model.domain import describe
 from torchspde.multilevel import statistics
 from torchspde.multilevel.estimate import Level, numbers
+from torchspde.multilevel.nonlinear import can_be_chaotic
 from torchspde.multilevel.plans import (
     Hierarchy,
     Index,
@@ -26,8 +27,10 @@ from torchspde.multilevel.plans import (
     indices,
 )
 from torchspde.multilevel.policies import BIAS_SHARE
+from torchspde.multilevel.preview import Preview
+from torchspde.multilevel.roughness import lack_of_limit
 from torchspde.multilevel.sampling import Term
-from torchspde.multilevel.spectrum import assumed_order
+from torchspde.multilevel.spectrum import Spectrum, assumed_order
 from torchspde.multilevel.statistics import HIGH_KURTOSIS, Rates, Summary
 from torchspde.multilevel.tables import Report, Table, number, strict
 from torchspde.noise.streams import resolve_seed
@@ -175,8 +178,13 @@ def diagnose(
         for y, p, taken, check in zip(terms, fines, seconds, checked, strict=True)
     ]
     rates = statistics.fit_rates(terms[1:])
-    savings = _savings(terms, fines, assumed_order(mlmc.scheme, mlmc.observer), tolerances)
-    warnings = _warnings(rows, rates)
+    apart = statistics.uncoupled(terms[1:], fines[-1].variance, rounding)
+    obstacle = _lack_of_limit(mlmc, seed)
+    if obstacle is None and can_be_chaotic(solver.spde) and statistics.stay_apart(apart, 2):
+        obstacle = statistics.UNCOUPLED
+    order = assumed_order(mlmc.scheme, mlmc.observer)
+    savings = [] if obstacle else _savings(terms, fines, order, tolerances)
+    warnings = _warnings(rows, rates, obstacle)
     for message in warnings:
         warn(message)
     return Diagnostics(
@@ -200,6 +208,13 @@ def _plan(mlmc: "MLMC", samples: Any, levels: Any) -> Plan:
         listed = levels.first(count) if isinstance(levels, Hierarchy) else levels
         resolutions = checked_levels(listed, domain)
     return Plan(resolutions, counts * len(resolutions) if uniform else counts)
+
+
+def _lack_of_limit(mlmc: "MLMC", seed: int) -> str | None:
+    if mlmc.scheme.spde.domain.ndim == 1:
+        return None
+    spectrum = Spectrum(mlmc.scheme, mlmc.observer)
+    return lack_of_limit(spectrum, Preview(spectrum, seed))
 
 
 def _telescoping(difference: Summary, coarse: Summary, fine: Summary, rounding: float) -> float:
@@ -242,7 +257,7 @@ def _savings(
     return savings
 
 
-def _warnings(rows: Sequence[DiagnosedLevel], rates: Rates) -> list[str]:
+def _warnings(rows: Sequence[DiagnosedLevel], rates: Rates, obstacle: str | None) -> list[str]:
     found = []
     for level, row in enumerate(rows):
         if row.kurtosis > HIGH_KURTOSIS:
@@ -256,7 +271,9 @@ def _warnings(rows: Sequence[DiagnosedLevel], rates: Rates) -> list[str]:
                 f"coarse paths and the fine paths of level {level - 1} differ in mean. Check that "
                 "the quantity depends on the path alone, and any custom scheme's coarsening."
             )
-    if rates.beta <= 0:
+    if obstacle is not None:
+        found.append(obstacle)
+    elif rates.beta <= 0:
         found.append(
             "The variances of the differences do not fall, so these levels save nothing. "
             "Start from a finer level, or smooth the quantity."

@@ -85,6 +85,7 @@ class Estimate(Report):
     times: list[float] | None
     _records: Sequence[Record]
     _order: float
+    _chaotic: bool  # whether the equation could be
     _bias: float | None
     _notes: Sequence[str]
 
@@ -95,14 +96,11 @@ class Estimate(Report):
     @cached_property
     def levels(self) -> list[Level]:
         """The terms of the sum, coarsest first."""
-        return [
-            Level(
-                *t.index.fine,
-                *(t.samples, t.mean_norm, t.variance, t.kurtosis, record.seconds),
-                mean=t.space.observation(t.mean),
-            )
-            for t, record in zip(self._terms, self._records, strict=True)
-        ]
+        found = []
+        for t, record in zip(self._terms, self._records, strict=True):
+            moments, mean = (t.mean_norm, t.variance, t.kurtosis), t.space.observation(t.mean)
+            found.append(Level(*t.index.fine, t.samples, *moments, record.seconds, mean=mean))
+        return found
 
     @property
     def plan(self) -> Plan:
@@ -120,7 +118,18 @@ class Estimate(Report):
         """The estimated error of the finest level; NaN if unknown, as it is for a single level."""
         if self._bias is not None:
             return self._bias
+        if self._uncoupled:
+            return math.nan
         return statistics.extrapolated_bias(self._terms[1:], self._order)
+
+    @property
+    def _uncoupled(self) -> bool:
+        """Whether given counts ran on levels that do not couple. A tolerance has its verdict."""
+        if not self._chaotic or self.tolerance is not None:
+            return False
+        first, *differences = self._terms
+        apart = statistics.uncoupled(differences, first.variance, 1e-5 * first.mean_norm)
+        return statistics.stay_apart(apart, 2)
 
     @property
     def rmse(self) -> float:
@@ -159,7 +168,7 @@ class Estimate(Report):
     @cached_property
     def warnings(self) -> list[str]:
         """The reasons to doubt the result."""
-        return [*self._notes, *self._doubts]
+        return [*self._notes, *[statistics.UNCOUPLED] * self._uncoupled, *self._doubts]
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the mean, ready for JSON. Numbers that are not finite become None."""

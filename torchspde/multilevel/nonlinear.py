@@ -1,5 +1,8 @@
 """What trying the reaction, the multiplier and the drift on made-up states shows of them."""
 
+import math
+from functools import cache
+
 import torch
 from torch import Tensor
 
@@ -12,6 +15,8 @@ from torchspde.model.spde import SPDE
 REFUSALS = (ValueError, RuntimeError, IndexError)
 _SCALES = (1.0, 1e2, 1e4)
 _TIMES = (0.0, 0.382, 0.854)  # shares of the final time, which no simple period divides
+_GOLDEN, _SAMPLED_TIMES = (5**0.5 - 1) / 2, 34
+_MOST_DOUBLINGS = 13
 
 
 def _at(spde: SPDE, name: str, states: Tensor) -> Tensor:
@@ -31,10 +36,8 @@ def _directions(spde: SPDE) -> Tensor:
 
 
 @torch.no_grad()
-def couples_modes(spde: SPDE) -> bool:
-    """Whether there is more than a linear reaction and a constant multiplier."""
-    if spde.drift is not None:
-        return True
+def pointwise_nonlinear(spde: SPDE) -> bool:
+    """Whether the reaction is more than linear, or the multiplier more than a constant."""
     states = 4.0 ** torch.arange(-4, 8, device="cpu")[:, None, None] * _directions(spde).abs()
     states = torch.stack([-0.7 * states, 0.3 * states, 1.3 * states])
     f, sigma = _at(spde, "reaction", states), _at(spde, "multiplier", states)
@@ -65,12 +68,16 @@ def can_blow_up(spde: SPDE) -> bool:
     return not all(rate[-1].max() <= 2 * rate[:-1].abs().max() for rate in rates)
 
 
-def _drift_push(spde: SPDE, scale: float) -> Tensor:
-    """The drift's part along each of a few states of a size. Transport has none."""
+def _examples(spde: SPDE) -> Tensor:
+    """A few irregular states on a small grid."""
     domain, like = spde.domain, torch.empty(0, dtype=spde.dtype, device=spde.device)
     shape = (spde.components,) * spde.system + sizes(domain.check_points(8))
-    states = domain.admissible(domain.analyse(made_up(shape, like)))
-    states = torch.cat([states, -states])
+    return domain.admissible(domain.analyse(made_up(shape, like)))
+
+
+def _drift_push(spde: SPDE, scale: float) -> Tensor:
+    """The drift's part along each of a few states of a size. Transport has none."""
+    domain, states = spde.domain, torch.cat([_examples(spde), -_examples(spde)])
     drift = domain.admissible(terms.drift(spde, scale * states, _time(spde, 0.0)))
     u, f = (domain.synthesise(part).flatten(1) for part in (states, drift))
     rounding = 1e-4 * u.norm(dim=1) * f.norm(dim=1)
@@ -87,6 +94,35 @@ def forcing(spde: SPDE, points: Points) -> Tensor | None:
     except REFUSALS:
         return None
     return drifts.abs().double().square().sum(0).nan_to_num(0, 0)
+
+
+@torch.no_grad()
+def least_steps(spde: SPDE) -> int:
+    """The first of 1, 2, 4, … steps that follow most of the drift's changes in time.
+
+    Fewer may meet a fast forcing only at its zeros, and agree with one another.
+    """
+    if spde.drift is None:
+        return 1
+    state = _examples(spde)[:1]
+
+    @cache
+    def at(share: float) -> Tensor:
+        return terms.drift(spde, state.clone(), _time(spde, share))
+
+    shares = [(0.5 + n * _GOLDEN) % 1 for n in range(_SAMPLED_TIMES)]
+    try:
+        drifts = torch.cat([at(share) for share in shares])
+        if not (drifts - drifts[0]).norm() > 1e-4 * drifts.norm():
+            return 1
+        variation = (drifts - drifts.mean(0)).norm() ** 2
+        for steps in (2**power for power in range(_MOST_DOUBLINGS)):
+            held = torch.cat([at(math.floor(share * steps) / steps) for share in shares])
+            if (drifts - held).norm() ** 2 <= variation / 2:
+                return steps
+    except REFUSALS:
+        pass
+    return 1
 
 
 def _time(spde: SPDE, share: float) -> Tensor:

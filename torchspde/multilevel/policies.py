@@ -12,17 +12,20 @@ import torch
 
 from torchspde.engines.base import Resolution
 from torchspde.errors import DivergenceError
-from torchspde.multilevel import allocation, statistics
+from torchspde.multilevel import allocation, nonlinear, statistics
 from torchspde.multilevel.bias import Assessment, Seen
 from torchspde.multilevel.ladders import Choice, Comparison, rungs, spent
 from torchspde.multilevel.plans import Hierarchy, Index, Plan, indices, refines
 from torchspde.multilevel.preview import Preview
+from torchspde.multilevel.roughness import lack_of_limit
 from torchspde.multilevel.spectrum import MAX_FIRST_STEPS, Spectrum, doubled
+from torchspde.multilevel.statistics import Summary
 from torchspde.noise.streams import MAX_SAMPLES
 
 #: The share of the squared tolerance that goes to the squared bias.
 BIAS_SHARE = 0.25
 _PILOT_LEVELS = 4
+_MOST_UNCOUPLED = 3  # differences, after which finer levels are not expected to couple either
 # The points in one, two and three dimensions to which a first level may grow without more steps.
 _MOST_WIDENED = (2**9, 2**12, 2**15)
 _MOST_LATE_RESTARTS = 3  # a rare failure that more steps do not cure is no instability
@@ -38,12 +41,16 @@ Targets = dict[Index, int]
 
 @dataclass(frozen=True)
 class Verdict:
-    """How a result compares with its tolerance. `failures` says why it does not meet it."""
+    """How a result compares with its tolerance. `failures` says why it does not meet it.
+
+    It is `hopeless` if more time or work is unlikely to help.
+    """
 
     tolerance: float
     bias: float
     failures: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    hopeless: bool = False
 
 
 class Policy(Protocol):
@@ -120,6 +127,7 @@ class Adaptive:
         self._automatic = levels is None
         self._notes: list[str] = []
         self._piloted, self._late_restarts = False, 0
+        self._no_limit = lack_of_limit(spectrum, preview)
         if levels is None:
             points, steps = spectrum.first_level
             self._start_from(Resolution(preview.least_points(points), steps))
@@ -166,6 +174,8 @@ class Adaptive:
                 return unpiloted
             self._piloted = True
             state = self._assess(self.levels, known)
+            if self._no_limit or statistics.stay_apart(self._uncoupled(state), _MOST_UNCOUPLED):
+                return {}
             aim, needs = self._aim(state), allocation.needs(state.terms)
             if self._automatic and len(terms) > 1:
                 choice, trial = self._revised(state, aim, known)
@@ -232,6 +242,13 @@ class Adaptive:
         # The mean is itself known only to the tolerance.
         return tolerance * state.mean_norm / (1 + tolerance) if self.goal.relative else tolerance
 
+    def _uncoupled(self, state: Assessment) -> list[Summary]:
+        """The last differences, if chaos may have parted their paths by enough to matter."""
+        if not nonlinear.can_be_chaotic(self.spectrum.spde):
+            return []
+        least = max(self._tolerance(state) / 4, state.rounding)
+        return statistics.uncoupled(state.differences, state.terms[0].variance, least)
+
     def _unknown(self, state: Assessment) -> str | None:
         """Why the samples do not yet show the size of the answer, if they do not."""
         constant = self.goal.pathwise and state.mean_norm > 0
@@ -254,6 +271,8 @@ class Adaptive:
         allowed = max(math.sqrt(BIAS_SHARE) * aim, state.rounding)
         room = choice.extended(self.goal.max_levels - len(choice.levels)).levels[len(state.terms) :]
         bias, shown = state.bias, state.extrapolated
+        if room and self._uncoupled(state):
+            return 1  # their means are mostly noise, which must not pass for a small bias
         if not room or bias <= allowed or state.stalls(allowed):
             return 0
         if not refines(room[-1], state.finest) and state.unseen(room[-1]) > allowed >= shown:
@@ -308,6 +327,11 @@ class Adaptive:
         state, goal = self._assess(levels, seen()), self.goal
         tolerance = goal.tolerance * (state.mean_norm if goal.relative else 1)
         rounding, bias, failures = state.rounding, state.bias, []
+        if self._no_limit:
+            return Verdict(tolerance, math.inf, [self._no_limit], self._notes, hopeless=True)
+        if apart := self._uncoupled(state):
+            hopeless = statistics.stay_apart(apart, 2)
+            return Verdict(tolerance, math.nan, [statistics.UNCOUPLED], self._notes, hopeless)
         if unknown := self._unknown(state):
             failures.append(unknown)
         elif rounding > math.sqrt(BIAS_SHARE) * tolerance:
@@ -338,6 +362,8 @@ class Adaptive:
             )
         limited = len(state.terms) >= self.goal.max_levels
         remedy = "Raise max_levels." if limited else "Give finer levels, or leave out levels."
+        if state.finest.steps < self.spectrum.least_steps:
+            return f"{level} has too few steps to follow the drift's changes in time. {remedy}"
         if state.unseen(state.finest) >= bias / 2:
             return (
                 f"{level} leaves out modes that matter at the tolerance {tolerance:.2g}. {remedy}"

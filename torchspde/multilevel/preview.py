@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -19,7 +20,8 @@ from torchspde.noise.generate import normals
 from torchspde.noise.streams import Purpose, Stream
 from torchspde.schemes.base import phi1
 
-_REFERENCE_SIZE = (2**10, 2**6, 2**5)  # in one, two and three dimensions
+# In one, two and three dimensions: the reference grid's least size, and that over a first level's.
+_REFERENCE = ((2**10, 8), (2**6, 4), (2**5, 4))
 _GROUPS, _PAIRS = 16, 4  # the quantity is tried on so many groups of antithetic pairs
 
 
@@ -28,14 +30,20 @@ class Preview:
 
     Args:
         view: maps the mean of some observations, as a vector, to what is being estimated.
+        size: that of the reference grid, which stands for the whole.
     """
 
     def __init__(
-        self, spectrum: Spectrum, seed: int, view: Callable[[Tensor], Tensor] | None = None
+        self,
+        spectrum: Spectrum,
+        seed: int,
+        view: Callable[[Tensor], Tensor] | None = None,
+        size: int | None = None,
     ) -> None:
         self.scheme, self.observer, self.spde = spectrum.scheme, spectrum.observer, spectrum.spde
-        least = _REFERENCE_SIZE[self.spde.domain.ndim - 1]
-        self.size = min(spectrum.size, max(least, 8 * spectrum.least_size))
+        least, factor = _REFERENCE[self.spde.domain.ndim - 1]
+        self.size = size or min(spectrum.size, max(least, factor * spectrum.least_size))
+        self.seed, self._shells = seed, spectrum.shells
         self.points, self._view = spectrum.shells.grid(self.size), view
         self._known: dict[tuple[Points, int | None], Tensor | None] = {}
         self._space: Space | None = None
@@ -60,6 +68,24 @@ class Preview:
         while self.missing(found) > half:
             found = doubled(found)
         return found if 4 * min(sizes(found)) <= self.size else points
+
+    def changes(self, count: int) -> Tensor | None:
+        """The mean square of what the last doublings of the grid add, `[groups, count]`.
+
+        It is None if the quantity refuses these fields, or settles but for rounding.
+        """
+        grids = [self._shells.grid(self.size >> back) for back in range(count + 1)]
+        found, size = [], 0.0
+        try:
+            for rows in zip(*(self._rows(grid, None) for grid in grids), strict=True):
+                squares = [(a - b).square().sum(1).mean() for a, b in pairwise(rows)]
+                found.append(torch.stack(squares[::-1]))
+                size += rows[0].square().sum(1).mean().item()
+        except REFUSALS:
+            return None
+        rounding = (16 * torch.finfo(self.spde.dtype).eps) ** 2 * size
+        changes = torch.stack(found)
+        return changes if (changes.sum(0) > rounding).all() else None
 
     def _means(self, points: Points, steps: int | None) -> Tensor | None:
         """Each group's mean, `[groups, entries]`; None if the quantity refuses these fields."""

@@ -14,6 +14,7 @@ from torchspde.engines.solver import Solver
 from torchspde.errors import DivergenceError, warn
 from torchspde.multilevel.bias import Seen
 from torchspde.multilevel.estimate import Estimate, Record
+from torchspde.multilevel.nonlinear import can_be_chaotic
 from torchspde.multilevel.plans import Index, indices
 from torchspde.multilevel.policies import Policy
 from torchspde.multilevel.sampling import Term, telescoped_mean
@@ -224,7 +225,7 @@ class Run:
         verdict = self.policy.verdict(levels, self._seen)
         failures = [] if verdict is None or not self.done else verdict.failures
         if self._stopped_by is not None:
-            failures = [self._stop_message()]
+            failures = [self._stop_message(), *(failures if verdict and verdict.hopeless else [])]
         notes = [*failures, *([] if verdict is None else verdict.notes)]
         solver, terms = self.solver, [self._terms[index] for index in indices(levels)]
         solver.finest_points, times = levels[-1].points, getattr(solver.observer, "times", None)
@@ -244,6 +245,7 @@ class Run:
                     for index, term in zip(indices(levels), terms, strict=True)
                 ],
                 _order=assumed_order(solver.scheme, solver.observer),
+                _chaotic=can_be_chaotic(solver.spde),
                 _bias=None if verdict is None else verdict.bias,
                 _notes=notes,
             )

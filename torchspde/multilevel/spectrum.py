@@ -6,6 +6,7 @@ where a hierarchy must start, how fast its grids must grow, and when a small bia
 """
 
 import math
+from dataclasses import replace
 from functools import cached_property, reduce
 
 import torch
@@ -15,6 +16,7 @@ from torchspde.engines.base import Resolution
 from torchspde.engines.observers import Observer, RunningMax
 from torchspde.model.axis import along
 from torchspde.model.domain import Domain, Points, sizes
+from torchspde.model.evaluation import Wavenumbers, evaluate
 from torchspde.model.spde import Modes
 from torchspde.multilevel import nonlinear
 from torchspde.schemes.base import Scheme, phi1
@@ -27,6 +29,7 @@ FLAT = 0.125
 _SPECTRUM_SIZE = (2**13, 2**8, 2**6)
 _MOST_STRETCHED = (1, 16, 4)  # the points along a side, over those along the shortest
 _SPECTRUM_CELLS = 2**18
+_FAR, _FAR_SIZE = 2**8, 64  # a box this much smaller shows the spectrum's end, on this grid
 _PEAK = 0.01  # a first level may miss this share of the energy, in peaks of the spectrum
 
 
@@ -136,6 +139,8 @@ class Spectrum:
         """The first of 4, 8, 16, … whose grid holds the peaks of energy and the growing modes."""
         grows = (self._decay * self.spde.final_time < -1).any(0)
         growing, size = self._shell[grows & (self._shell < self.size // 8)], 4
+        if self.spde.drift is not None:
+            growing = 2 * growing  # their products, through which a drift drains them
         while (
             self.missed_peaks(self.shells.grid(size), None) > _PEAK or (growing >= size // 2).any()
         ):
@@ -156,8 +161,13 @@ class Spectrum:
         return Resolution(points, steps)
 
     def seen_by(self, level: Resolution) -> bool:
-        """Whether a level holds the peaks of energy."""
-        return self.missed_peaks(*level) <= _PEAK
+        """Whether a level holds the peaks of energy, and follows the drift in time."""
+        return level.steps >= self.least_steps and self.missed_peaks(*level) <= _PEAK
+
+    @cached_property
+    def least_steps(self) -> int:
+        """The fewest steps that follow the drift in time."""
+        return nonlinear.least_steps(self.spde)
 
     def missed_peaks(self, points: Points, steps: int | None) -> float:
         """The share of the energy that lies in peaks which a level cuts off, or damps away."""
@@ -178,14 +188,31 @@ class Spectrum:
     def _beyond(self, points: Points) -> Tensor:
         return self.shells.beyond(points, self.size, self.spde.device)
 
-    def fall(self, shell: int) -> float:
-        """The rate at which the energy falls from the octave above a shell to the next."""
-        return _fall(self._energy, self._shell, shell)
+    def noise_fall(self, shell: int) -> float:
+        """The rate at which the noise's energy falls from the octave above a shell to the next."""
+        return _fall(self._noise, self._shell, shell)
+
+    @cached_property
+    @torch.no_grad()
+    def final_fall(self) -> float:
+        """That rate far beyond any grid, where the modes of a much smaller box lie."""
+        spde, size = self.spde, min(self.size, _FAR_SIZE)
+        small = Domain(replace(axis, length=axis.length / _FAR) for axis in spde.domain.axes)
+        at = Wavenumbers(small, self.shells.grid(size), self._decay.new_empty(0, dtype=spde.dtype))
+        try:
+            decay = [evaluate("decay", fn, at.k, "k", True).real for fn in spde.each("decay")]
+            noise = [at.variances("noise", fn) for fn in spde.each("noise")]
+        except nonlinear.REFUSALS:
+            return math.inf
+        energy = torch.stack(noise) / (1 + spde.final_time * torch.stack(decay).clamp(min=0))
+        energy = self._flat(energy) * _weights(small, at.points, energy)
+        shells = self.shells.index(size, spde.device)
+        return min(_fall(component[None], shells, size // 8) for component in energy)
 
     @cached_property
     def smoothness(self) -> float:
         """The p for which the energy beyond N points a side falls like N^(−p): 4φ in the paper."""
-        rate = self.fall(min(16 * self.least_size, self.size // 8))
+        rate = _fall(self._energy, self._shell, min(16 * self.least_size, self.size // 8))
         return round(4 * min(8.0, max(0.5, rate))) / 4
 
     @cached_property
@@ -202,7 +229,8 @@ class Spectrum:
     def growths(self) -> list[float]:
         """How fast grids should grow: to balance the bias, and perhaps the variance instead."""
         weak = min(1.0, max(0.5, self.time_order / self.smoothness))
-        fastest = 2 / self.spde.domain.ndim  # four times the points on each level
+        # At most four times the points on each level, and no fewer steps a cell for transport.
+        fastest = min(2 / self.spde.domain.ndim, 2.0 if self.spde.drift is None else 1.0)
         strong = min(fastest, 2 / self.smoothness) if self._exact_noise else weak
         return [weak, strong] if strong > weak else [weak]
 
@@ -216,7 +244,7 @@ class Spectrum:
     @cached_property
     def couples_modes(self) -> bool:
         """Whether modes that are left out would act on the others."""
-        return nonlinear.couples_modes(self.spde)
+        return self.spde.drift is not None or nonlinear.pointwise_nonlinear(self.spde)
 
     @cached_property
     def can_blow_up(self) -> bool:

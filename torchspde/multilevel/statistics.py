@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
@@ -16,6 +16,12 @@ HIGH_KURTOSIS = 100
 #: The bias is never extrapolated at a lower rate than this, unless theory says so.
 _LEAST_ORDER = 0.25
 _WINDOW = 3  # the last levels, from which rates and the bias are extrapolated
+_TELLING = 16  # fewer samples say little of a variance
+UNCOUPLED = (
+    "The levels do not couple: their differences vary as much as the quantity itself, as in a "
+    "chaotic flow over a long time. So they save nothing, and the bias is unknown. Shorten the "
+    "time, start from many more steps, or run plain Monte Carlo on two levels and compare them."
+)
 
 
 class Tally(Protocol):
@@ -131,6 +137,21 @@ def mean_norm(terms: Sequence[Summary]) -> float:
 def sampling_error(terms: Sequence[Summary]) -> float:
     """The standard error of the sum of the terms' means."""
     return math.hypot(*(term.error for term in terms))
+
+
+def uncoupled(differences: Sequence[Summary], variance: float, least: float) -> list[Summary]:
+    """The last differences, as far back as they vary half as much as the quantity, or more.
+
+    Their two paths then have little in common. Deviations up to `least` do not count.
+    """
+    limit = max(variance / 2, least**2) if variance > 0 else math.inf
+    apart = takewhile(lambda t: t.draws >= _TELLING and t.variance > limit, reversed(differences))
+    return list(apart)[::-1]
+
+
+def stay_apart(differences: Sequence[Summary], count: int) -> bool:
+    """Whether there are `count` uncoupled differences, whose variances hardly fall."""
+    return len(differences) >= count and slope([t.variance for t in differences[-count:]]) > -0.5
 
 
 def weak_rate(differences: Sequence[Summary], order: float) -> float:
