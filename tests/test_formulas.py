@@ -303,6 +303,10 @@ IN_PYTHON = {
         {"domain": ts.Dirichlet(), "drift": lambda u, t: (u**3 - u / 2).laplacian() * 0.01}
         | {"dealias": 2},
     ),
+    "an odd function of sines": (
+        {"boundary": "dirichlet", "drift": "0.01*laplacian(sin(u))"},
+        {"domain": ts.Dirichlet(), "drift": lambda u, t: u.map(torch.sin).laplacian() * 0.01},
+    ),
     "forcing and a mean": (
         {"drift": "sin(x + u - t) + where(x > 0.3, mean(u), t)", "multiplier": "1 + u/2"},
         {
@@ -352,3 +356,13 @@ def test_quantities_of_a_system_on_a_plane_have_their_closed_forms():
     found = built.quantity(text)(ts.Field.from_values(values, domain, system=True))
     expected = [1.5, 3 * math.pi, 2 * math.pi**4, 1, 0, 0, 0, 9 / 4]
     torch.testing.assert_close(found, torch.tensor(expected, dtype=torch.float64).expand(5, -1))
+
+
+@pytest.mark.parametrize(
+    ("boundary", "inner"),
+    [("dirichlet", "exp(u)"), ("dirichlet", "u/(2 + u)"), ("dirichlet", "2^u"), ("neumann", "x*u")],
+)
+def test_a_second_derivative_that_would_not_converge_at_a_wall_is_refused(boundary, inner):
+    built = model(boundary=boundary, drift=f"laplacian({inner})")
+    with pytest.raises(ValueError, match="would not converge"):
+        ts.simulate(built.scheme, 4, 1, engine="torch")

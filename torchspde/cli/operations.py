@@ -132,8 +132,7 @@ class FieldCalculation:
     def __call__(self, node: Node) -> Any:
         like = self.like
         if node.operation == "name" and node.value in POSITIONS:
-            grids = like.domain.grid(like.points, like.coefficients)
-            return self.spread(grids[POSITIONS.index(node.value)])
+            return self._position(POSITIONS.index(node.value))
         if not node.operands:
             return calculate(node, self.values, like.dtype)
         if node.over_space:
@@ -147,9 +146,12 @@ class FieldCalculation:
             return _apply(node, operands, like.dtype)
         if _keeps_symmetry(node):
             return POINTWISE[node.operation].function(*self._for_algebra(node, operands))
+        fields = [value for value in operands if isinstance(value, Field)]
+        if len(operands) == len(fields) == 1:
+            return fields[0].map(POINTWISE[node.operation].function)
         pairs = zip(operands, node.operands, strict=True)
         result = _apply(node, [self.on_grid(value, n) for value, n in pairs], like.dtype)
-        return result if result.dtype == torch.bool else self.spread(result)
+        return result if result.dtype == torch.bool else self.spread(result, *fields)
 
     def on_grid(self, value: Any, node: Node) -> Any:
         """A node's value, ready to broadcast with grid values."""
@@ -159,11 +161,20 @@ class FieldCalculation:
             return value
         return value[..., *[None] * (self.like.domain.ndim - 1)]
 
-    def spread(self, values: Tensor) -> Field:
-        """The field with these grid values, of which no symmetry is known."""
+    def spread(self, values: Tensor, *sources: Field) -> Field:
+        """The field with these grid values, which is no smoother at a wall than its sources."""
         like = self.like
         values = values.expand(*like.shape, *sizes(like.points))
-        return like._from_grid(values, algebra.general_basis(like))
+        return algebra._result(values, algebra.general_basis(like), *sources or [like])
+
+    def _position(self, axis: int) -> Field:
+        like, domain = self.like, self.like.domain
+        position = self.spread(domain.grid(like.points, like.coefficients)[axis])
+        if not domain.axes[axis].periodic:  # it has a slope at the walls, so one derivative only
+            left = list(position._left)
+            left[domain.dims[axis]] = 1
+            position._left = tuple(left)
+        return position
 
     def _for_algebra(self, node: Node, operands: list[Any]) -> list[Any]:
         fields = [value for value in operands if isinstance(value, Field)]

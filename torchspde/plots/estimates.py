@@ -109,9 +109,9 @@ def _bars(count: int) -> dict[str, Any]:
 
 
 def _draw_partial_sums(ax: Axes, estimate: "Estimate") -> None:
-    terms = estimate._terms
+    terms = estimate.levels
     sums = np.cumsum([drawable(term.mean).item() for term in terms])
-    bars = 2 * np.sqrt(np.cumsum(drawable([term.error for term in terms]) ** 2))
+    bars = 2 * np.sqrt(np.cumsum(_column(terms, "variance") / _column(terms, "samples")))
     ax.errorbar(range(len(terms)), sums, bars, linestyle="-", linewidth=1, **_bars(len(terms)))
     ax.axhline(np.nan_to_num(sums[-1]), label=f"{sums[-1]:.6g}", **GUIDE)
     ax.set(xlabel="last level in the sum", ylabel=_BANDED, xlim=(-0.4, len(terms) - 0.6))
