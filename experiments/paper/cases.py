@@ -81,6 +81,7 @@ class Size:
         linear_reference: points and steps.
         reference_digits: of the trigonometric references, for coloured and for white noise.
         white_digits, adaptive_digits: for exponential Euler, and for the other schemes.
+        compared_digits: of the true error, and the sampling error, at which costs are compared.
         seeds: how often a run is repeated, if it takes less than `repeat_below` point-steps.
         piece: the most point-steps that are run before a result is saved.
     """
@@ -94,6 +95,7 @@ class Size:
     digits: range
     white_digits: tuple[range, range]
     adaptive_digits: tuple[range, range]
+    compared_digits: tuple[int, int]
     seeds: int
     repeat_below: float
     piece: float
@@ -114,7 +116,8 @@ FULL = Size(
     reference_digits=(11, 8),
     digits=range(4, 10),
     white_digits=(range(2, 7), range(2, 5)),
-    adaptive_digits=(range(8, 13), range(7, 11)),
+    adaptive_digits=(range(8, 13), range(8, 12)),
+    compared_digits=(11, 13),
     seeds=20,
     repeat_below=1e10,
     piece=3e9,
@@ -126,9 +129,10 @@ QUICK = Size(
     paths=FULL.paths,
     linear_reference=(2**7, 2**18),
     reference_digits=(8, 6),
-    digits=range(3, 7),
+    digits=range(2, 7),
     white_digits=(range(2, 5), range(1, 4)),
-    adaptive_digits=(range(7, 10), range(6, 9)),
+    adaptive_digits=(range(8, 11), range(8, 11)),
+    compared_digits=(9, 10),
     seeds=5,
     repeat_below=5e8,
     piece=2e9,
@@ -142,7 +146,8 @@ TINY = Size(
     reference_digits=(5, 4),
     digits=range(2, 4),
     white_digits=(range(1, 3), range(1, 3)),
-    adaptive_digits=(range(5, 6), range(0)),
+    adaptive_digits=(range(5, 7), range(0)),
+    compared_digits=(6, 7),
     seeds=2,
     repeat_below=1e6,
     piece=2e6,

@@ -5,7 +5,7 @@ import io
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from experiments.paper.cases import COLOURED, NAMES, REACTIONS, SCHEMES, WHITE, Case
@@ -39,7 +39,7 @@ def _panels(axes, bs=ALL_B):
 def _logarithmic(ax, xlabel, ylabel, base=2):
     ax.set_xscale("log", base=base)
     ax.set_yscale("log")
-    ax.xaxis.set_minor_locator(NullLocator())
+    ax.minorticks_off()
     ax.grid(color="0.92")
     place = ax.get_subplotspec()
     ax.set_xlabel(xlabel if place.is_last_row() else "")
@@ -148,7 +148,7 @@ def means(found):
 
 
 def errors(found):
-    figure, axes = _grid(2, 3)
+    figure, axes = _grid(2, 3, 2.8, sharey=True)
     for ax, own in _panels(axes):
         _logarithmic(ax, "tolerance ε", "true error")
         for case in own:
@@ -166,9 +166,9 @@ def errors(found):
 
 
 def costs(found):
-    figure, axes = _grid(3, 3, 2.2)
+    figure, axes = _grid(3, 3, 2.2, sharex="col")
     for ax, b in zip(axes[0], ALL_B, strict=True):
-        _logarithmic(ax, "", "model cost Σ MₗCₗ")
+        _logarithmic(ax, "", "model cost")
         ax.set_title(f"both reactions, {NAMES[b]}", fontsize=10)
         for case in (Case("linear", b, scheme) for scheme in SCHEMES):
             digits = found.size.plan_digits(case)
@@ -189,7 +189,7 @@ def costs(found):
 
 
 def adaptive(found):
-    figure, axes = _grid(2, 2, 2.8)
+    figure, axes = _grid(2, 2, 2.8, sharex=True, sharey=True)
     lines = {"a-priori_plan": {"linestyle": ":"}, "adaptive": {"linestyle": "-"}}
     for ax, own in _panels(axes, COLOURED):
         _logarithmic(ax, "CPU seconds", "true error", base=10)

@@ -91,6 +91,8 @@ def cost_at(series, error, unit):
     to ask for, and the cost is interpolated there.
     """
     digits = list(series)
+    if len(digits) < 2:
+        return math.nan
     line = np.polyfit(digits, [math.log(runs.rmse.value) for runs in series.values()], 1)
     needed = (math.log(error) - line[1]) / line[0]
     logs = [math.log(getattr(runs, unit).mean()) for runs in series.values()]
@@ -102,17 +104,10 @@ def cost_at(series, error, unit):
     return math.exp(logs[at] + slope * (needed - digits[at]))
 
 
-def common_error(*several):
-    """The least true error that each of these series reaches, with a margin for their noise."""
-    return 2**0.5 * max(series[max(series)].rmse.value for series in several)
-
-
-def cost_ratio(first, second, unit):
+def cost_ratio(first, second, error, unit):
     """The cost of one series over that of another at equal true error, with a bootstrap error."""
     first, second = repeated(first), repeated(second)
-    if min(len(first), len(second)) < 2:
-        return Measured()
-    error, generator = common_error(first, second), np.random.default_rng(0)
+    generator = np.random.default_rng(0)
 
     def ratio(*pair):
         return cost_at(pair[0], error, unit) / cost_at(pair[1], error, unit)
@@ -200,6 +195,14 @@ class Findings:
         return {
             d: self._runs(case, records, case.plan(d).work, self.exact_plan_error(case, d))
             for d, records in self._series("plans", case, self.size.plan_digits(case)).items()
+        }
+
+    def plans_by_sampling_error(self, case):
+        """The same, with each run's own standard error, which even a single run knows well."""
+        records = self._series("plans", case, self.size.plan_digits(case))
+        return {
+            d: runs._replace(errors=np.array([record["sampling_error"] for record in records[d]]))
+            for d, runs in self.plans(case).items()
         }
 
     def adaptive(self, case):

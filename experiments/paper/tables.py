@@ -12,7 +12,7 @@ from experiments.paper.cases import COLOURED, NAMES, REACTIONS, SCHEMES, WHITE, 
 from experiments.paper.estimates import MODES
 from experiments.paper.findings import (
     Measured,
-    common_error,
+    cost_at,
     cost_ratio,
     distance,
     finest,
@@ -89,7 +89,14 @@ def _model_ratio(found, case):
 
 
 def _seconds_ratio(found, case):
-    return cost_ratio(found.plans(case), found.plans(_best(case)), "seconds")
+    error = 2.0 ** -found.size.compared_digits[0]
+    return cost_ratio(found.plans(case), found.plans(_best(case)), error, "seconds")
+
+
+def _finer_seconds_ratio(found, case):
+    error = 2.0 ** -found.size.compared_digits[1]
+    own, best = (finest(found.plans_by_sampling_error(c)) for c in (case, _best(case)))
+    return Measured(cost_at(own, error, "seconds") / cost_at(best, error, "seconds"))
 
 
 def _rows(found, bs, listed):
@@ -112,6 +119,7 @@ def _each(best, others):
 
 def claims(found):
     steps, last = found.size.paths[1][-1], power(-found.size.digits[-1])
+    coarser, finer = (power(-digits) for digits in found.size.compared_digits)
     dearer = _each(None, "≫ 1; about 1")
     listed = [
         ("strong rate in time", _time_rate, _each("1", "0.5; 0.75")),
@@ -121,7 +129,8 @@ def claims(found):
         ("r in error ∝ εʳ", _error_rate, _each("1", "1")),
         ("s in model cost ∝ ε⁻² logˢ(1/ε)", _log_power, _each("2 at b = 1/4", None)),
         (f"model cost at ε = {last}, relative", _model_ratio, {"milstein": dearer["milstein"]}),
-        ("seconds at equal error, relative", _seconds_ratio, dearer),
+        (f"seconds for a true error of {coarser}, relative", _seconds_ratio, dearer),
+        (f"seconds for a sampling error of {finer}, relative", _finer_seconds_ratio, dearer),
     ]
     columns, rows = _rows(found, COLOURED, listed)
     return markdown(["quantity", "scheme", "the paper", *columns], rows)
@@ -164,7 +173,7 @@ def references(found):
 
 
 def adaptive(found):
-    rows = []
+    rows, error = [], 2.0 ** -found.size.compared_digits[0]
     for case in cases(COLOURED):
         ours, theirs = repeated(found.adaptive(case)), repeated(found.plans(case))
         if not (ours and theirs):
@@ -172,10 +181,9 @@ def adaptive(found):
         rows.append(
             [f"{case.reaction}, {NAMES[case.b]}", NAMES[case.scheme]]
             + [shown(_error_over_tolerance(series)) for series in (theirs, ours)]
-            + [scientific(common_error(ours, theirs))]
-            + [shown(cost_ratio(theirs, ours, unit)) for unit in ("work", "seconds")]
+            + [shown(cost_ratio(theirs, ours, error, unit)) for unit in ("work", "seconds")]
         )
-    header = ["problem", "scheme", "plan: error ÷ ε", "adaptive: error ÷ ε", "compared at error"]
+    header = ["problem", "scheme", "plan: error ÷ ε", "adaptive: error ÷ ε"]
     return markdown([*header, "work, plan ÷ adaptive", "seconds, plan ÷ adaptive"], rows)
 
 
@@ -185,18 +193,48 @@ def _error_over_tolerance(series):
 
 
 def missing(found):
-    """What the size asks for and the store lacks."""
-    groups = {}
+    """What the size asks for and the store lacks, with like cases on one row."""
+    groups, rows = {}, {}
     for job in schedule.jobs(found.size):
         groups.setdefault((job.experiment, job.name.partition(" #")[0]), []).append(job)
-    rows = []
     for (experiment, name), jobs in sorted(groups.items()):
-        if left := found.store.missing(jobs):
-            work = scientific(sum(job.work for job in left))
-            rows.append([experiment, name, f"{len(jobs) - len(left)} of {len(jobs)}", work])
+        left = found.store.missing(jobs)
+        if not left:
+            continue
+        done = f"{len(jobs) - len(left)} of {len(jobs)} runs"
+        if experiment == "strong":
+            done = f"M = {sum(r['samples'] for r in found.records(experiment, name)):,}"
+        row = rows.setdefault((experiment, _described(name), done), {"which": [], "work": 0})
+        row["which"].append(name)
+        row["work"] += sum(job.work for job in left)
     if not rows:
         return "Nothing is missing.\n"
-    return markdown(["experiment", "case", "runs done", "point-steps left"], rows)
+    lines = [
+        [experiment, what, _cases(row["which"]), done, scientific(row["work"])]
+        for (experiment, what, done), row in rows.items()
+    ]
+    return markdown(["experiment", "part", "cases", "done", "point-steps left"], sorted(lines))
+
+
+def _described(name):
+    """A job's name ends in what varies within its experiment."""
+    last = name.split()[-1]
+    if last.startswith("2^"):
+        return f"ε = {power(int(last[2:]))}"
+    if last.startswith("J="):
+        return f"J = {last[2:]}"
+    return "in space" if last == "space" else ""
+
+
+def _cases(names):
+    schemes = {}
+    for reaction, *others in map(str.split, names):
+        problem = ", ".join([reaction, *(NAMES[float(b)] for b in others[:1])])
+        schemes.setdefault(problem, []).extend(NAMES[scheme] for scheme in others[1:2])
+    return "; ".join(
+        problem if len(own) in (0, len(SCHEMES)) else f"{problem} ({', '.join(own)})"
+        for problem, own in schemes.items()
+    )
 
 
 TABLES = {table.__name__: table for table in (claims, references, white, adaptive, missing)}
