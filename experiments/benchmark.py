@@ -179,11 +179,11 @@ def equations(rounds):
     for name, (case, sizes) in features.CASES.items():
         for points in sizes:
             work = points ** (case.axes + 1) * math.prod(case.components)
-            samples = 2**23 // work
             engine = case.ours(points, points, 8, False)[1].engine
+            samples = 2 ** (25 if engine == "fused" else 23) // work
             for gradient in (False, True)[: 1 + (engine == "fused")]:
                 size = (points, points, samples, gradient)
-                trial = partial(case.run, points, points // 4, samples // 2, gradient)
+                trial = partial(case.run, points, points // 4, samples // 4, gradient)
                 contenders = {
                     "ours": partial(case.ours, *size),
                     "baseline": tuned(partial(case.run, *size), trial),

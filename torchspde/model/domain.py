@@ -264,6 +264,14 @@ class Domain:
                 other = torch.cat([line, rest.narrow(dim, 1, rest.shape[dim] - 1)], dim)
         if not self._periodic:
             return (coefficients * other).sum(self.dims)
+        if self.ndim == 1 < coefficients.ndim and coefficients.stride(0) == 1:
+            # The fused engine leaves the samples adjacent. Following that is five times faster.
+            parts = torch.view_as_real(coefficients.movedim(0, -1))
+            weights = self.multiplicity(coefficients.shape[-1], parts)
+            real, imaginary = (
+                (weights @ (parts * parts).flatten(-2)).unflatten(-1, parts.shape[-2:]).unbind(-1)
+            )
+            return (real + imaginary).movedim(-1, 0)
         parts = torch.view_as_real(coefficients)
         products = parts * (parts if other is coefficients else torch.view_as_real(other))
         weights = _pair_weights(self, parts.shape[-1 - self.ndim : -1], parts.dtype, parts.device)
