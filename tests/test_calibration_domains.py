@@ -73,7 +73,7 @@ def strip_data(times, series, scattered):
 @pytest.mark.parametrize("scattered", [False, True])
 def test_two_parameters_are_recovered_in_two_dimensions(scattered):
     start = strip(True, diffusivity=0.05, amplitude=1.0)
-    result = fit(ts.MomentLoss(start, strip_data([1.0], 300, scattered)))
+    result = fit(ts.MomentLoss(start, strip_data([1.0], 800, scattered)))
     assert_recovers(result, {"diffusivity": 0.02, "amplitude": 0.5})
     assert result.spectra.wavenumbers[:3].tolist() == pytest.approx([0, math.pi, math.pi])
 

@@ -46,10 +46,12 @@ class BoxSensors(Sensors):
         modes: tuple[int, ...] | None,
     ) -> "BoxSensors":
         """From the positions along each axis of a grid, or scattered ones, `[places, axes]`."""
+        shape: tuple[int, ...]
         if isinstance(x, Tensor):
             shape, regular = (len(x),), False
             widths = x.new_full(shape, domain.volume / len(x))
-            counts = [max(2, int(len(x) ** (1 / domain.ndim)))] * domain.ndim
+            spacing = (domain.volume / len(x)) ** (1 / domain.ndim)
+            counts = [max(2, round(length / spacing)) for length in domain.lengths]
         else:
             counts = [len(along) for along in x]
             regular = all(map(_is_grid, domain.axes, x))

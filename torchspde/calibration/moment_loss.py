@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -361,14 +361,8 @@ def _levelled(mlmc: MLMC, tolerance: float, count: int, seed: int) -> tuple[Esti
         bias = found.bias if math.isfinite(found.bias) else math.inf
         if share == 1 or not 0 < bias < math.inf or len(found.levels) < 2:
             return found, bias
-        # Under one seed the coarser levels cancel, which leaves the last two differences.
-        levels, kept = found.plan.levels, max(1, len(found.levels) - 2)
-        plans = (
-            Plan(levels, [2] * kept + found.plan.samples[kept:]),
-            Plan(levels[:kept], [2] * kept),
-        )
-        fine, coarse = (mlmc(plan=plan, seed=seed, progress=False).mean for plan in plans)
-        worst = float(((fine - coarse).abs().max() / (fine - coarse).norm()).nan_to_num(1))
+        last = torch.stack([cast(Tensor, level.mean) for level in found.levels[1:][-2:]]).sum(0)
+        worst = float((last.abs().max() / last.norm()).nan_to_num(1))
         if worst * bias <= 0.6 * tolerance or worst <= share:
             return found, worst * bias
         share = min(1.0, max(worst, 1.25 * share))

@@ -183,8 +183,8 @@ class CalibrationResult(Report):
             spectra = content["spectra"]
             if spectra is not None:
                 names = ("wavenumbers", "observed", "observed_error", "fitted")
-                k, observed, error, fitted = (_tensor(spectra[name]) for name in names)
-                spectra = Spectra(k, observed, error, fitted, str(spectra["of"]))
+                k, observed, error, modelled = (_tensor(spectra[name]) for name in names)
+                spectra = Spectra(k, observed, error, modelled, str(spectra["of"]))
             loss, misfit, freedom = (
                 _tensor(content[n]).item() for n in ("loss", "misfit", "freedom")
             )

@@ -207,7 +207,8 @@ class BoxView(View):
         self._standards = self._own.double() @ torch.tensor(each, dtype=torch.float64)
 
     def standard(self, columns: range, like: Tensor) -> tuple[Any, Any]:
-        return self._cached(("standard", columns), lambda: self._standards[columns], like).unbind(1)
+        both = self._cached(("standard", columns), lambda: self._standards[columns], like)
+        return both[:, 0], both[:, 1]
 
     def pooled(self, results: Tensor, columns: range) -> Tensor:
         def build() -> Tensor:
@@ -220,7 +221,8 @@ class BoxView(View):
         if not 1 < len(parts) <= _MOST_PAIRED:
             return super().pairs(count)
         pairs = [(a, a) for a in parts] + [(a, b) for a in parts for b in parts if a < b]
-        return tuple([p[side] * count + n for p in pairs for n in range(count)] for side in (0, 1))  # type: ignore[return-value]
+        mine = [a * count + n for a, _ in pairs for n in range(count)]
+        return mine, [b * count + n for _, b in pairs for n in range(count)]
 
     def _read(self, field: Field) -> Tensor:
         if self.data.modes is not None:
