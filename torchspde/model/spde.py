@@ -178,7 +178,7 @@ class SPDE(nn.Module):
     def _checked(self, name: str, value: Any) -> Any:
         if isinstance(value, Field) and value.system:
             value = value.components
-        if self.system and name == "noise" and getattr(value, "ndim", 0):
+        if self.system and name == "noise" and getattr(value, "ndim", 0) > 0:
             raise ValueError(
                 "An array as a system's noise is ambiguous. Give a tuple with a noise for each "
                 "component, or FreeNoise(array) for the low modes of all."
