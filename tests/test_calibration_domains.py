@@ -112,6 +112,38 @@ def test_the_coupling_of_a_system_is_recovered_even_from_one_component(hidden):
     assert_recovers(fit(ts.MomentLoss(start, data)), {"coupling": -1.5})
 
 
+def test_a_systems_statistics_allow_for_gaps_and_noise_and_its_plan_is_saved(tmp_path):
+    random, domain = np.random.default_rng(0), ts.Neumann(1.0) * ts.Periodic(1.0)
+    shocks = random.normal(size=(2001, 3, 4))
+    clean = np.stack([shocks[1:] + 1, 2 * shocks[1:] - shocks[:-1]], 1)
+    spoilt = clean + random.normal(size=clean.shape) * np.reshape([0.5, 1.0], (2, 1, 1))
+    spoilt[random.random(clean.shape) < 0.2] = np.nan
+    scheme = ts.ExponentialEuler(ts.SPDE(domain, 1.0, torch.broadcast_tensors, 1.0, components=2))
+    first, second = (
+        ts.MomentLoss(
+            scheme,
+            ts.Observations(values, domain, np.arange(2000), None, True, noise, components=2),
+            [statistics.Spectrum(3), statistics.CrossSpectrum(3), statistics.Moments(2)],
+            levels=ts.Hierarchy((4, 6), 11),
+            spin_up=1,
+        )
+        for values, noise in ((clean, None), (spoilt, [0.5, 1.0]))
+    )
+    # Each mode has 1/12 of a value's covariances: those of u u, v v, u v and, with a lag, v u.
+    covariances = np.repeat([1, 5, 2], 3) / 12
+    covariances[0] += 1
+    lagged = np.c_[np.repeat([0, -2, 0, -1], 3) / 12 + np.eye(12)[0], np.zeros(12)].ravel()
+    for objective in (first, second):
+        rows, errors = objective._comparison.rows.mean((0, 1)), objective._comparison.errors()
+        assert (
+            (rows - torch.tensor([*covariances, *lagged, 1, 5])).abs() <= 4 * errors + 1e-9
+        ).all()
+    first.refresh(0, rough=True)
+    torch.save(first.state_dict(), tmp_path / "state.pt")
+    second.load_state_dict(torch.load(tmp_path / "state.pt", weights_only=True))
+    assert second.plan.levels == [((4, 6), 11), ((8, 12), 22)]
+
+
 def test_the_strength_of_a_drift_is_recovered():
     def scheme(value):
         speed = parameter(value)

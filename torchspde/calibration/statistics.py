@@ -108,12 +108,12 @@ class CrossSpectrum(Statistic):
 
     def of_model(self, view: View, now: Field, later: Field, beyond: Any) -> Tensor:
         count = view.count(self.modes)
-        mine, theirs = view.pairs(count)
+        mine, theirs = view.pairs(count, lagged=True)
         products = view.modes(later, count)[:, mine] * view.modes(now, count)[:, theirs].conj()
         return _pairs(_with(beyond, products))
 
     def of_data(self, view: View, now: Tensor, later: Tensor) -> Tensor:
-        return _pairs(view.data_products(later, now, view.count(self.modes)))
+        return _pairs(view.data_products(later, now, view.count(self.modes), lagged=True))
 
 
 class _Pointwise(Statistic):

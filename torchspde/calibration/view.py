@@ -51,7 +51,7 @@ class View:
         """`[rows, functions, columns]`, averaged over the columns of each component."""
         return results.mean(-1)
 
-    def pairs(self, count: int) -> tuple[Any, Any]:
+    def pairs(self, count: int, lagged: bool = False) -> tuple[Any, Any]:
         """Which of the modes are multiplied with which: each with itself first."""
         return slice(None), slice(None)
 
@@ -163,12 +163,14 @@ class View:
         """The lowest modes of rows of values, without bias from their gaps."""
         return self.filled(values).to(torch.complex128) @ self.data.sensors.analysis(count)
 
-    def data_products(self, first: Tensor, second: Tensor, count: int) -> Tensor:
+    def data_products(
+        self, first: Tensor, second: Tensor, count: int, lagged: bool = False
+    ) -> Tensor:
         """The modes of `first` times the conjugate ones of `second`, without bias from gaps.
 
         Each product of two values is weighted by how seldom both are present.
         """
-        mine, theirs = self.pairs(count)
+        mine, theirs = self.pairs(count, lagged)
         products = self.data_modes(first, count)[:, mine]
         products = products * self.data_modes(second, count)[:, theirs].conj()
         if not (first.isnan().any() or second.isnan().any()):
@@ -216,11 +218,13 @@ class BoxView(View):
 
         return (results @ self._cached(("pooled", columns), build, results)).flatten(1)
 
-    def pairs(self, count: int) -> tuple[Any, Any]:
+    def pairs(self, count: int, lagged: bool = False) -> tuple[Any, Any]:
         parts = range(len(self.sensors.observed))
         if not 1 < len(parts) <= _MOST_PAIRED:
             return super().pairs(count)
         pairs = [(a, a) for a in parts] + [(a, b) for a in parts for b in parts if a < b]
+        if lagged:  # either component may lead the other
+            pairs += [(b, a) for a, b in pairs if a < b]
         mine = [a * count + n for a, _ in pairs for n in range(count)]
         return mine, [b * count + n for _, b in pairs for n in range(count)]
 
