@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import torchspde as ts
@@ -47,10 +48,15 @@ class Case(NamedTuple):
 
     def plan(self, digits):
         """The a-priori plan for ε = 2^−digits."""
-        return ts.a_priori_plan(self.build(), 2.0**-digits, self.regularity)
+        return _plan(self, digits)
 
     def __str__(self):
         return f"{self.reaction} {self.b:g} {self.scheme}"
+
+
+@cache
+def _plan(case, digits):
+    return ts.a_priori_plan(case.build(), 2.0**-digits, case.regularity)
 
 
 def cases(bs=WHITE + COLOURED, reactions=REACTIONS, schemes=SCHEMES):

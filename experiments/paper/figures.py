@@ -10,7 +10,7 @@ from PIL import Image
 
 from experiments.paper.cases import COLOURED, NAMES, REACTIONS, SCHEMES, WHITE, Case
 from experiments.paper.estimates import CURVE, MODES
-from experiments.paper.findings import mean
+from experiments.paper.findings import exact_plan_error, mean
 from experiments.paper.tables import power
 
 # The last two schemes often coincide, so their markers differ in size as well.
@@ -155,7 +155,7 @@ def errors(found):
             measured = {2.0**-digits: runs.rmse for digits, runs in found.plans(case).items()}
             _measurements(ax, measured, case, linestyle="none")
             digits = np.array(found.size.plan_digits(case))
-            closed = [found.exact_plan_error(case, int(d)) for d in digits]
+            closed = [exact_plan_error(case, int(d)) for d in digits]
             ax.plot(2.0**-digits, closed, color=STYLES[case.scheme]["color"], linewidth=0.8)
         tolerances = 2.0 ** -np.array(found.size.plan_digits(own[0]))
         ax.plot(tolerances, tolerances / 16, **GUIDE)

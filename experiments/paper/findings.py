@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from experiments.paper import exact
 from experiments.paper.estimates import MODES
 from experiments.paper.strong import pooled
 
-_RESAMPLES = 400
+_RESAMPLES = 200
 
 
 class Measured(NamedTuple):
@@ -93,7 +94,9 @@ def cost_at(series, error, unit):
     digits = list(series)
     if len(digits) < 2:
         return math.nan
-    line = np.polyfit(digits, [math.log(runs.rmse.value) for runs in series.values()], 1)
+    line = np.polyfit(
+        digits, [math.log(np.mean(runs.errors**2)) / 2 for runs in series.values()], 1
+    )
     needed = (math.log(error) - line[1]) / line[0]
     logs = [math.log(getattr(runs, unit).mean()) for runs in series.values()]
     # Half a digit beyond the ends is allowed, at the slope of the nearest interval.
@@ -120,6 +123,11 @@ def cost_ratio(first, second, error, unit):
         return Measured()
     again = [ratio(resampled(first), resampled(second)) for _ in range(_RESAMPLES)]
     return Measured(value, np.nanstd(again))
+
+
+@cache
+def exact_plan_error(case, digits):
+    return exact.plan_error(case, case.plan(digits)) if case.reaction == "linear" else math.nan
 
 
 class Findings:
@@ -187,13 +195,10 @@ class Findings:
         found = {d: self.records(experiment, f"{case} 2^-{d}") for d in all_digits}
         return {d: records for d, records in found.items() if records and self.reference(case)}
 
-    def exact_plan_error(self, case, digits):
-        return exact.plan_error(case, case.plan(digits)) if case.reaction == "linear" else math.nan
-
     def plans(self, case):
         """{digits: Runs} of the a-priori plans."""
         return {
-            d: self._runs(case, records, case.plan(d).work, self.exact_plan_error(case, d))
+            d: self._runs(case, records, case.plan(d).work, exact_plan_error(case, d))
             for d, records in self._series("plans", case, self.size.plan_digits(case)).items()
         }
 

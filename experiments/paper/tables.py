@@ -1,5 +1,6 @@
 """The tables of the manual's page, in Markdown."""
 
+import itertools
 import math
 import re
 from functools import partial
@@ -7,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from experiments import closed_forms
-from experiments.paper import schedule
 from experiments.paper.cases import COLOURED, NAMES, REACTIONS, SCHEMES, WHITE, Case, cases
 from experiments.paper.estimates import MODES
 from experiments.paper.findings import (
@@ -176,15 +176,18 @@ def adaptive(found):
     rows, error = [], 2.0 ** -found.size.compared_digits[0]
     for case in cases(COLOURED):
         ours, theirs = repeated(found.adaptive(case)), repeated(found.plans(case))
+        best = found.adaptive(_best(case))
         if not (ours and theirs):
             continue
         rows.append(
             [f"{case.reaction}, {NAMES[case.b]}", NAMES[case.scheme]]
             + [shown(_error_over_tolerance(series)) for series in (theirs, ours)]
             + [shown(cost_ratio(theirs, ours, error, unit)) for unit in ("work", "seconds")]
+            + ["1" if case.exponential else shown(cost_ratio(ours, best, error, "work"))]
         )
     header = ["problem", "scheme", "plan: error ÷ ε", "adaptive: error ÷ ε"]
-    return markdown([*header, "work, plan ÷ adaptive", "seconds, plan ÷ adaptive"], rows)
+    ratios = ["work, plan ÷ adaptive", "seconds, plan ÷ adaptive", "adaptive work, relative"]
+    return markdown(header + ratios, rows)
 
 
 def _error_over_tolerance(series):
@@ -192,52 +195,41 @@ def _error_over_tolerance(series):
     return Measured(math.sqrt(square.value), square.error / (2 * math.sqrt(square.value)))
 
 
-def missing(found):
-    """What the size asks for and the store lacks, with like cases on one row."""
-    groups, rows = {}, {}
-    for job in schedule.jobs(found.size):
-        groups.setdefault((job.experiment, job.name.partition(" #")[0]), []).append(job)
-    for (experiment, name), jobs in sorted(groups.items()):
-        left = found.store.missing(jobs)
-        if not left:
-            continue
-        done = f"{len(jobs) - len(left)} of {len(jobs)} runs"
-        if experiment == "strong":
-            done = f"M = {sum(r['samples'] for r in found.records(experiment, name)):,}"
-        row = rows.setdefault((experiment, _described(name), done), {"which": [], "work": 0})
-        row["which"].append(name)
-        row["work"] += sum(job.work for job in left)
-    if not rows:
-        return "Nothing is missing.\n"
-    lines = [
-        [experiment, what, _cases(row["which"]), done, scientific(row["work"])]
-        for (experiment, what, done), row in rows.items()
-    ]
-    return markdown(["experiment", "part", "cases", "done", "point-steps left"], sorted(lines))
+def _done(counts, wanted):
+    """How much of what was wanted is done, over several schemes."""
+    least, most = min(counts), max(counts)
+    done = f"{least:,}" if least == most else f"{least:,} to {most:,}"
+    return done if least == wanted else f"**{done}** of {wanted:,}"
 
 
-def _described(name):
-    """A job's name ends in what varies within its experiment."""
-    last = name.split()[-1]
-    if last.startswith("2^"):
-        return f"ε = {power(int(last[2:]))}"
-    if last.startswith("J="):
-        return f"J = {last[2:]}"
-    return "in space" if last == "space" else ""
+def samples(found):
+    """The samples of each strong study."""
+    size, rows = found.size, []
+    studies = {f"J={steps}": size.time for steps in size.time.varied} | {"space": size.space}
+    for reaction, b in itertools.product(REACTIONS, COLOURED + WHITE):
+        rows.append([f"{reaction}, {NAMES[b]}"])
+        for name, study in studies.items():
+            parts = [found.records("strong", f"{case} {name}") for case in cases([b], [reaction])]
+            counts = [sum(record["samples"] for record in records) for records in parts]
+            rows[-1].append(_done(counts, study.white_samples if b in WHITE else study.samples))
+    return markdown(["problem", *(name.replace("=", " = ") for name in studies)], rows)
 
 
-def _cases(names):
-    schemes = {}
-    for reaction, *others in map(str.split, names):
-        problem = ", ".join([reaction, *(NAMES[float(b)] for b in others[:1])])
-        schemes.setdefault(problem, []).extend(NAMES[scheme] for scheme in others[1:2])
-    return "; ".join(
-        problem if len(own) in (0, len(SCHEMES)) else f"{problem} ({', '.join(own)})"
-        for problem, own in schemes.items()
-    )
+def seeds(found):
+    """The runs of each a-priori plan."""
+    size, rows = found.size, []
+    columns = sorted({digits for case in cases() for digits in size.plan_digits(case)})
+    groups = {NAMES["exponential"]: ["exponential"], "the other two": OTHERS}
+    for reaction, b, group in itertools.product(REACTIONS, COLOURED + WHITE, groups):
+        own, cells = cases([b], [reaction], groups[group]), dict.fromkeys(columns, "")
+        for digits in size.plan_digits(own[0]):
+            counts = [len(found.records("plans", f"{case} 2^-{digits}")) for case in own]
+            cells[digits] = _done(counts, size.repeats(own[0].plan(digits)))
+        rows.append([f"{reaction}, {NAMES[b]}", group, *cells.values()])
+    return markdown(["problem", "scheme", *(f"ε = {power(-d)}" for d in columns)], rows)
 
 
-TABLES = {table.__name__: table for table in (claims, references, white, adaptive, missing)}
+TABLES = {table.__name__: table for table in (claims, references, white, adaptive, samples, seeds)}
 
 
 def page(found):
