@@ -37,7 +37,8 @@ class Terms:
 
     def __init__(self, equation: str, learn: str | Iterable[str], **signs: Sign) -> None:
         self.equation = equation
-        self.signs = signs | {"amplitude": "nonnegative", "correlation_length": "nonnegative"}
+        self.signs = signs
+        signs.update(amplitude="nonnegative", correlation_length="nonnegative")
         self.learn = names_to_learn(learn, self.signs, equation)
 
     def __call__(self, formula: Callable[..., Any], **numbers: Any) -> Term:
