@@ -95,6 +95,72 @@ def trigonometric_field(scheme):
     return Problem(ts.MLMC(scheme(spde)), lambda estimate: (estimate.mean - truth).norm().item())
 
 
+def diffusing(domain, reaction=None, initial=None, **more):
+    """Diffusivity 0.1 and correlated noise until T = 1/2, unless `more` says otherwise."""
+    ingredients = {
+        "decay": lambda *k: 0.1 * sum(along**2 for along in k),
+        "noise": lambda *k: closed_forms.correlated(sum(along**2 for along in k), len(k)),
+    }
+    return ts.SPDE(domain, reaction=reaction, initial=initial, final_time=0.5, **ingredients | more)
+
+
+def wall_energy(scheme):
+    spde = diffusing(ts.Dirichlet(1.0, values=(1.0, -0.5)), lambda u: -u, noise=0.5)
+    exact = closed_forms.wall_energy(1.0, -0.5, 0.1, 0.5, -1.0, 0.5)
+    return scalar(ts.MLMC(scheme(spde), squared_norm), exact)
+
+
+STRIP = ts.Periodic(2.0) * ts.Dirichlet(1.0)
+STRIP_FADING = math.exp(0.5 * (1 - 0.2 * math.pi**2))  # of `strip_wave`, whose norm² is 1/2
+
+
+def strip_wave(x, y):
+    return torch.sin(math.pi * x) * torch.sin(math.pi * y)
+
+
+def strip_energy(scheme):
+    exact = STRIP_FADING**2 / 2 + closed_forms.strip_variance(2.0, 0.1, 1.0, 0.5)
+    return scalar(ts.MLMC(scheme(diffusing(STRIP, lambda u: u, strip_wave)), squared_norm), exact)
+
+
+def strip_field(scheme):
+    def error(estimate):
+        exact = ts.Field.from_values(STRIP_FADING * strip_wave(*estimate.mean.x), STRIP)
+        return (estimate.mean - exact).norm().item()
+
+    return Problem(ts.MLMC(scheme(diffusing(STRIP, lambda u: u, strip_wave))), error)
+
+
+def system_energy(scheme):
+    """Two components that turn into one another. Only the first has noise."""
+    spde = diffusing(
+        ts.Neumann(1.0),
+        lambda u, v: (-2 * v, 2 * u - v),
+        (1.0, 0.5),
+        components=2,
+        decay=(lambda k: 0.1 * k**2, lambda k: 0.02 * k**2),
+        noise=(lambda k: closed_forms.correlated(k**2), None),
+    )
+    exact = closed_forms.system_energy([[0, -2], [2, -1]], (0.1, 0.02), (1, 0), (1.0, 0.5), 0.5)
+    return Problem(
+        ts.MLMC(scheme(spde), squared_norm),
+        lambda estimate: float(np.linalg.norm(estimate.mean.numpy() - exact)),
+    )
+
+
+def anderson_energy(scheme):
+    spde = diffusing(ts.Periodic(1.0), initial=1.0, multiplier=lambda u: u)
+    return scalar(ts.MLMC(scheme(spde), squared_norm), closed_forms.anderson_energy(0.1, 0.5))
+
+
+def advected_energy(scheme):
+    """Transport as an explicit drift. It leaves the energy alone, but its steps do not."""
+    spde = diffusing(ts.Periodic(1.0), drift=lambda u, t: -u.derivative())
+    squared = (2 * np.pi * closed_forms.MODES) ** 2
+    exact = closed_forms.energy(closed_forms.correlated(squared), 0.0, 0.5, 0.1 * squared, 0.0)
+    return scalar(ts.MLMC(scheme(spde), squared_norm), exact)
+
+
 STUDIES = [
     *((mean_field, scheme, tolerance) for scheme in SCHEMES for tolerance in (4e-3, 1e-3)),
     *((energy, scheme, tolerance) for scheme in SCHEMES for tolerance in (4e-3, 1e-3)),
@@ -106,6 +172,13 @@ STUDIES = [
     (running_maximum, ts.ExponentialEuler, 2e-2),
     (exceedance, ts.ExponentialEuler, 1e-3),
     (cubic_energy, ts.ExponentialEuler, 1e-2),
+    (wall_energy, ts.ExponentialEuler, 3e-3),
+    (strip_energy, ts.ExponentialEuler, 1e-2),
+    (strip_field, ts.ExponentialEuler, 2e-2),
+    (system_energy, ts.ExponentialEuler, 5e-3),
+    (anderson_energy, ts.ExponentialEuler, 1e-2),
+    (anderson_energy, ts.Milstein, 1e-2),
+    (advected_energy, ts.ExponentialEuler, 5e-3),
 ]
 
 

@@ -18,7 +18,7 @@ from torchspde.engines.solver import Solver
 from torchspde.errors import ReplayError
 from torchspde.model.field import Field
 from torchspde.multilevel.estimate import Estimate
-from torchspde.multilevel.plans import Index
+from torchspde.multilevel.plans import Index, steps_are_dear
 from torchspde.multilevel.policies import Policy
 from torchspde.multilevel.run import Budget, Run, Sampler
 from torchspde.multilevel.sampling import Term
@@ -26,6 +26,7 @@ from torchspde.multilevel.space import Space
 from torchspde.multilevel.tables import Table
 
 _LISTED_ENTRIES = 16  # a larger parameter is printed as a norm
+_LONG_STEPS = 16
 
 
 class Parameters:
@@ -144,9 +145,14 @@ class GroupMoments:
         return self.fourth / (self.groups - 1) / square if square > 0 else math.nan
 
 
-def group_end(sample: int) -> int:
-    """Where the group of a sample ends: 8 single samples, fours to 64, then 8 to each doubling."""
-    size = 1 if sample < 8 else max(4, 1 << sample.bit_length() - 4)
+def group_end(sample: int, few: bool = False) -> int:
+    """Where the group of a sample ends: 8 single samples, fours to 64, then 8 to each doubling.
+
+    With `few`, the first groups double from 1 to 16 samples, so that 64 samples make 8 and not 22.
+    """
+    whole = 1 << sample.bit_length()
+    least = min(16, max(1, whole // 2)) if few else 1 if sample < 8 else 4
+    size = max(least, whole // 16)
     return (sample // size + 1) * size
 
 
@@ -160,6 +166,8 @@ class GradientTerm:
         self.moments: GroupMoments | None = None
         self._closed: GroupMoments | None = None  # without the group that is still filling
         self._open: Tensor | None = None
+        # Each group repeats every step. Long levels add little variance, so know it less well.
+        self._few = steps_are_dear(term.solver.spde) and term.fine.steps >= _LONG_STEPS
 
     @property
     def space(self) -> Space:
@@ -174,7 +182,7 @@ class GradientTerm:
             self._prepare()
         stop = self.samples + count
         while self.samples < stop:
-            batch = range(self.samples, min(stop, group_end(self.samples)))
+            batch = range(self.samples, min(stop, group_end(self.samples, self._few)))
             self._add(batch, self._total(batch))
             if after_chunk is not None and self.samples > 1 and after_chunk(len(batch)):
                 break
@@ -217,7 +225,7 @@ class GradientTerm:
             self.moments = GroupMoments.of(self.samples, total)
         else:
             self.moments = closed.with_group(self.samples - closed.count, total)
-        if batch.stop == group_end(batch.start):
+        if batch.stop == group_end(batch.start, self._few):
             self._closed, self._open = self.moments, None
         else:
             self._open = total

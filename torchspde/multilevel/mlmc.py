@@ -192,17 +192,17 @@ class MLMC(nn.Module):
         fixed = None
         if samples is not None:
             counts = checked_samples(samples)
-            fixed = Plan(self.first_levels(len(counts)), counts)
+            fixed = Fixed(self.first_levels(len(counts)), counts)
         elif plan is not None:
             if not isinstance(plan, Plan):
                 raise ValueError(f"plan must be a Plan, such as estimate.plan, not {plan!r}.")
-            fixed = Plan(checked_levels(plan.levels, self.scheme.spde.domain), plan.samples)
+            fixed = Fixed(checked_levels(plan.levels, self.scheme.spde.domain), plan.samples)
         chosen = fixed.levels if fixed else self.levels or []
         chosen = chosen.first(1) if isinstance(chosen, Hierarchy) else chosen  # the rest are even
         solver = Solver(self.scheme, self.observer, settings, [points for points, _ in chosen])
         policy: Policy
         if fixed is not None:
-            policy = Fixed(fixed)
+            policy = fixed
             if plan is not None:
                 solver.modes(fixed.levels[-1].points)  # one evaluation then serves every level
         else:

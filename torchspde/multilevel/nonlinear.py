@@ -17,6 +17,7 @@ _SCALES = (1.0, 1e2, 1e4)
 _TIMES = (0.0, 0.382, 0.854)  # shares of the final time, which no simple period divides
 _GOLDEN, _SAMPLED_TIMES = (5**0.5 - 1) / 2, 34
 _MOST_DOUBLINGS = 13
+_FORCING_CELLS = 2**12  # a drift may be a large network, or join every pair of points
 
 
 def _at(spde: SPDE, name: str, states: Tensor) -> Tensor:
@@ -88,12 +89,15 @@ def forcing(spde: SPDE, points: Points) -> Tensor | None:
     """The square of what the drift adds to each mode of the zero state, summed over a few times."""
     if spde.drift is None:
         return None
-    zero = torch.zeros(1, *spde.state_shape(points), dtype=spde.state_dtype, device=spde.device)
+    grid = sizes(points)
+    while math.prod(grid) > _FORCING_CELLS and min(grid) > 2:
+        grid = tuple(n // 2 for n in grid)
+    zero = torch.zeros(1, *spde.state_shape(grid), dtype=spde.state_dtype, device=spde.device)
     try:
         drifts = torch.cat([terms.drift(spde, zero.clone(), _time(spde, t)) for t in _TIMES])
     except REFUSALS:
         return None
-    return drifts.abs().double().square().sum(0).nan_to_num(0, 0)
+    return spde.domain.resize(drifts.abs().double().square().sum(0).nan_to_num(0, 0), points)
 
 
 @torch.no_grad()

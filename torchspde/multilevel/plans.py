@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from torchspde import checks
 from torchspde.engines.base import Resolution
 from torchspde.model.domain import MAX_AXES, MAX_POINTS, Domain, Neumann, Points, sizes
+from torchspde.model.spde import SPDE
 from torchspde.noise.streams import MAX_SAMPLES, MAX_STEPS
 from torchspde.schemes.base import Scheme, check_scheme
 
@@ -32,6 +33,14 @@ class Index(NamedTuple):
         """
         paths = [(path.cells, path.steps) for path in self if path is not None]
         return sum(n * (j * (0.6 + 0.15 * math.log2(n)) + 3) for n, j in paths)
+
+
+def steps_are_dear(spde: SPDE) -> bool:
+    """Whether only the torch engine solves an equation, so that a step has a large fixed cost.
+
+    Decisions ask this, and not the engine in use, so that a seed gives one result on any engine.
+    """
+    return spde.drift is not None or spde.domain.ndim > 1
 
 
 def indices(levels: Sequence[Resolution]) -> list[Index]:

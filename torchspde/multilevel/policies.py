@@ -15,7 +15,7 @@ from torchspde.errors import DivergenceError
 from torchspde.multilevel import allocation, nonlinear, statistics
 from torchspde.multilevel.bias import Assessment, Seen
 from torchspde.multilevel.ladders import Choice, Comparison, rungs, spent
-from torchspde.multilevel.plans import Hierarchy, Index, Plan, indices, refines
+from torchspde.multilevel.plans import Hierarchy, Index, indices, refines, steps_are_dear
 from torchspde.multilevel.preview import Preview
 from torchspde.multilevel.roughness import lack_of_limit
 from torchspde.multilevel.spectrum import MAX_FIRST_STEPS, Spectrum, doubled
@@ -25,7 +25,9 @@ from torchspde.noise.streams import MAX_SAMPLES
 #: The share of the squared tolerance that goes to the squared bias.
 BIAS_SHARE = 0.25
 _PILOT_LEVELS = 4
-_MOST_UNCOUPLED = 3  # differences, after which finer levels are not expected to couple either
+# After so many uncoupled differences, a finer level must be within these steps and pilot cost.
+_MOST_UNCOUPLED = 3
+_CHEAP = {False: (2**16, 2**30), True: (2**11, 2**27)}  # by `steps_are_dear`
 # The points in one, two and three dimensions to which a first level may grow without more steps.
 _MOST_WIDENED = (2**9, 2**12, 2**15)
 _MOST_LATE_RESTARTS = 3  # a rare failure that more steps do not cure is no instability
@@ -76,9 +78,9 @@ class Policy(Protocol):
 class Fixed:
     """Runs a plan."""
 
-    def __init__(self, plan: Plan) -> None:
-        self.levels = list(plan.levels)
-        self._targets = dict(zip(indices(plan.levels), plan.samples, strict=True))
+    def __init__(self, levels: Sequence[Resolution], samples: Sequence[int]) -> None:
+        self.levels = list(levels)
+        self._targets = dict(zip(indices(levels), samples, strict=True))
         self._asked = False
 
     def ask(self, seen: Callable[[], Seen]) -> Targets:
@@ -174,7 +176,7 @@ class Adaptive:
                 return unpiloted
             self._piloted = True
             state = self._assess(self.levels, known)
-            if self._no_limit or statistics.stay_apart(self._uncoupled(state), _MOST_UNCOUPLED):
+            if self._no_limit or self._will_not_couple(state):
                 return {}
             aim, needs = self._aim(state), allocation.needs(state.terms)
             if self._automatic and len(terms) > 1:
@@ -208,6 +210,8 @@ class Adaptive:
             # Without noise all starts cost little, but an unstable one would drown the sum.
             drowns = len(state.terms) > 2 and state.cancellation > 10 * max(state.mean_norm, aim)
             return replace(choice, start=choice.start + 1) if drowns else choice, {}
+        if aim == 0 and state.varies and nonlinear.can_be_chaotic(self.spectrum.spde):
+            aim = state.sampling_error / 10  # unstable coarse levels may be what hides the mean
         if aim == 0:
             return choice, {}
         variance = (1 - BIAS_SHARE) * aim**2
@@ -248,6 +252,16 @@ class Adaptive:
             return []
         least = max(self._tolerance(state) / 4, state.rounding)
         return statistics.uncoupled(state.differences, state.terms[0].variance, least)
+
+    def _will_not_couple(self, state: Assessment) -> bool:
+        """Whether to give up. Coarse levels also part if they are merely unstable."""
+        if not statistics.stay_apart(self._uncoupled(state), _MOST_UNCOUPLED):
+            return False
+        finer = self._choice.extended(1)
+        if finer.stop == self._choice.stop or len(state.terms) >= self.goal.max_levels:
+            return True
+        index, (steps, cost) = finer.terms[-1], _CHEAP[steps_are_dear(self.spectrum.spde)]
+        return index.fine.steps > steps or index.cost * self._pilot(index) > cost
 
     def _unknown(self, state: Assessment) -> str | None:
         """Why the samples do not yet show the size of the answer, if they do not."""

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from itertools import pairwise
 
 import torch
@@ -129,9 +128,8 @@ class Preview:
             mean = torch.where(is_mode, mean + forced * modes.forcing, modes.initial)
         kept = 1.0 if steps is None else kept_noise(self.scheme, decay, steps)
         scatter = 0.0 if modes.spread is None else (faded * modes.spread) ** 2
-        return mean, safe_sqrt(modes.noise * gained * kept * self._strength + scatter)
+        return mean, safe_sqrt(modes.noise * gained * kept * self._strength() + scatter)
 
-    @cached_property
     def _strength(self) -> Tensor | float:
         """The mean of σ² over space, on the initial state or, if that is less, on what is left."""
         spde, modes = self.spde, self._modes

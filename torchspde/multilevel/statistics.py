@@ -145,7 +145,7 @@ def uncoupled(differences: Sequence[Summary], variance: float, least: float) -> 
     Their two paths then have little in common. Deviations up to `least` do not count.
     """
     limit = max(variance / 2, least**2) if variance > 0 else math.inf
-    apart = takewhile(lambda t: t.draws >= _TELLING and t.variance > limit, reversed(differences))
+    apart = takewhile(lambda t: t.samples >= _TELLING and t.variance > limit, reversed(differences))
     return list(apart)[::-1]
 
 
