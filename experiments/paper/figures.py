@@ -1,6 +1,7 @@
 """The figures, drawn from saved numbers alone."""
 
 import io
+import math
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -40,6 +41,9 @@ def _logarithmic(ax, xlabel, ylabel, base=2):
     ax.set_xscale("log", base=base)
     ax.set_yscale("log")
     ax.minorticks_off()
+    # Matplotlib's own labels are typeset as formulas, which takes longer than all else here.
+    ax.xaxis.set_major_formatter(lambda x, _: power(round(math.log(x, base)), base))
+    ax.yaxis.set_major_formatter(lambda y, _: power(round(math.log10(y)), 10))
     ax.grid(color="0.92")
     place = ax.get_subplotspec()
     ax.set_xlabel(xlabel if place.is_last_row() else "")

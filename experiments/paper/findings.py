@@ -12,7 +12,7 @@ from experiments.paper import exact
 from experiments.paper.estimates import MODES
 from experiments.paper.strong import pooled
 
-_RESAMPLES = 200
+_RESAMPLES = 1000
 
 
 class Measured(NamedTuple):
@@ -71,8 +71,9 @@ class Runs(NamedTuple):
         return Measured(value, mean(self.errors**2).error / (2 * value), self.exact)
 
     def resampled(self, generator):
-        drawn = generator.integers(len(self.errors), size=len(self.errors))
-        return Runs(self.errors[drawn], self.work[drawn], self.seconds[drawn])
+        """Many redraws of the errors, along a new first axis. The costs vary far less."""
+        drawn = generator.integers(len(self.errors), size=(_RESAMPLES, len(self.errors)))
+        return self._replace(errors=self.errors[drawn])
 
 
 def mean(values):
@@ -91,38 +92,29 @@ def cost_at(series, error, unit):
     A line through all the errors is far less noisy than any one of them. It gives the tolerance
     to ask for, and the cost is interpolated there.
     """
-    digits = list(series)
+    digits = np.array(list(series))
     if len(digits) < 2:
         return math.nan
-    line = np.polyfit(
-        digits, [math.log(np.mean(runs.errors**2)) / 2 for runs in series.values()], 1
-    )
-    needed = (math.log(error) - line[1]) / line[0]
-    logs = [math.log(getattr(runs, unit).mean()) for runs in series.values()]
+    errors = [np.log(np.mean(runs.errors**2, -1)) / 2 for runs in series.values()]
+    costs = np.log([getattr(runs, unit).mean() for runs in series.values()])
+    slope, intercept = np.polyfit(digits, errors, 1)
+    needed = (math.log(error) - intercept) / slope
     # Half a digit beyond the ends is allowed, at the slope of the nearest interval.
-    if not digits[0] - 0.5 <= needed <= digits[-1] + 0.5:
-        return math.nan
-    at = int(np.clip(np.searchsorted(digits, needed), 1, len(digits) - 1))
-    slope = (logs[at] - logs[at - 1]) / (digits[at] - digits[at - 1])
-    return math.exp(logs[at] + slope * (needed - digits[at]))
+    below, above = (np.diff(costs) / np.diff(digits))[[0, -1]] / 2
+    known = [digits[0] - 0.5, *digits, digits[-1] + 0.5]
+    costs = [costs[0] - below, *costs, costs[-1] + above]
+    return np.exp(np.interp(needed, known, costs, left=math.nan, right=math.nan))
 
 
 def cost_ratio(first, second, error, unit):
     """The cost of one series over that of another at equal true error, with a bootstrap error."""
-    first, second = repeated(first), repeated(second)
-    generator = np.random.default_rng(0)
-
-    def ratio(*pair):
-        return cost_at(pair[0], error, unit) / cost_at(pair[1], error, unit)
-
-    def resampled(series):
-        return {digits: runs.resampled(generator) for digits, runs in series.items()}
-
-    value = ratio(first, second)
+    pair, generator = (repeated(first), repeated(second)), np.random.default_rng(0)
+    value = np.divide(*(cost_at(series, error, unit) for series in pair))
     if math.isnan(value):
         return Measured()
-    again = [ratio(resampled(first), resampled(second)) for _ in range(_RESAMPLES)]
-    return Measured(value, np.nanstd(again))
+    resampled = [{d: runs.resampled(generator) for d, runs in series.items()} for series in pair]
+    ratios = np.divide(*(cost_at(series, error, unit) for series in resampled))
+    return Measured(value, np.nanstd(ratios))
 
 
 @cache

@@ -26,13 +26,13 @@ _BLOCK = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
-def power(exponent):
-    return "2" + str(exponent).translate(_RAISED)
+def power(exponent, base=2):
+    return str(base) + str(exponent).translate(_RAISED)
 
 
 def scientific(value):
     digits, exponent = f"{value:.1e}".split("e")
-    return f"{digits}·10{str(int(exponent)).translate(_RAISED)}"
+    return f"{digits}·{power(int(exponent), 10)}"
 
 
 def shown(measured):
