@@ -64,13 +64,15 @@ def pairs(rounds):
 
 
 def others(rounds):
-    """At N = J = 32. We solve coupled pairs, and the peers only the fine paths."""
+    """Paths at N = J = 32. The peers have no coupling, so our coupled pairs are a row apart."""
     samples = 2**15
-    ours = partial(ts.simulate_pair, scheme(), (32, 32), (16, 16), samples)
+    ours = partial(ts.simulate, scheme(), 32, 32, samples)
+    coupled = partial(ts.simulate_pair, scheme(), (32, 32), (16, 16), samples)
     theirs = {name: make(32, 32, samples, False) for name, make in peers.available().items()}
     values = {name: run()[0] for name, run in theirs.items()}
-    values["fused"] = squared_norm(ours()[0]).mean().item()
-    times = race({"fused": ours, **theirs}, rounds)
+    values["fused"] = squared_norm(ours()).mean().item()
+    values["coupled"] = squared_norm(coupled()[0]).mean().item()
+    times = race({"fused": ours, "coupled": coupled, **theirs}, rounds)
     for name, time in times.items():
         yield {"code": name, "seconds": time, "ratio": time / times["fused"], "mean": values[name]}
 
