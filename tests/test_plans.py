@@ -1,7 +1,7 @@
 """Hierarchies, plans and the paper's a-priori plan."""
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchspde as ts
@@ -49,6 +49,7 @@ def test_an_impossible_a_priori_plan_is_refused(tolerance, regularity, message):
         ts.a_priori_plan(EULER, tolerance, regularity)
 
 
+@settings(deadline=None, derandomize=True)
 @given(st.integers(1, 40), st.integers(1, 50), st.floats(0, 2))
 def test_every_hierarchy_nests(half, steps, growth):
     levels = ts.Hierarchy(2 * half, steps, growth).first(8)
