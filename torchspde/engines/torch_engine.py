@@ -65,7 +65,8 @@ class TorchEngine:
         arrays = 5 + 4 * walls + 5 * (spde.multiplier is not None) + 3 * self.scheme.tamed
         tape = (arrays * spde.dtype.itemsize + self._bytes_per_value) * (values + 2)
         share = sum(path.cells * path.steps for path in resolutions) / (finest.cells * finest.steps)
-        best = _CACHE_POINTS if spde.device.type == "cpu" else _DEVICE_POINTS
+        cached = _CACHE_POINTS * (1 if spde.drift is None else 2)  # a drift's calls cost more
+        best = cached if spde.device.type == "cpu" else _DEVICE_POINTS
         return Appetite(
             max(1, best // (4 * values)), max(1, best // values), int(tape * share), _GRAPH_BYTES
         )
