@@ -68,15 +68,12 @@ class Solver:
             raise ValueError(f'The fused engine cannot run this: {reason}. Use engine="auto".')
         return TorchEngine(self.scheme, self.capture), reason
 
-    def _covering(self, first: Points, second: Points) -> Points:
-        return self.spde.domain.as_points(map(max, sizes(first), sizes(second)))
-
     def modes(self, points: Points) -> Modes:
         """The ingredients on a grid's modes."""
         known = self._modes
         if known is None:
             self._modes = self.spde.modes(points)
-        elif (covering := self._covering(known.points, points)) != known.points:
+        elif (covering := self.spde.domain.covering(known.points, points)) != known.points:
             self._modes = self.spde.modes(covering)
             _check_nested(known, self._modes)
         assert self._modes is not None
@@ -87,7 +84,7 @@ class Solver:
         if (resolution, stride) not in self._tables:
             modes = self.modes(resolution.points)
             self._tables[resolution, stride] = self.scheme.tables(modes, resolution.steps, stride)
-            self.finest_points = self._covering(self.finest_points, resolution.points)
+            self.finest_points = self.spde.domain.covering(self.finest_points, resolution.points)
         return self._tables[resolution, stride]
 
     def learns_decay(self, resolution: Resolution) -> bool:

@@ -80,7 +80,7 @@ def aligned(a: Field, b: Field) -> tuple[Field, Field, dict[str, Any]]:
     if a.system != b.system:
         a, b = (f if f.system else f.stack([f]) for f in (a, b))
     if a.points != b.points:
-        points = a.domain.as_points(map(max, sizes(a.points), sizes(b.points)))
+        points = a.domain.covering(a.points, b.points)
         a, b = a.resize(points), b.resize(points)
     kept = {"_lazy": a._lazy or b._lazy, "_left": (*map(min, a._left, b._left),)}
     return a, b, kept | {"times": known[-1] if known else None}

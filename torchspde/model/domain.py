@@ -121,6 +121,10 @@ class Domain:
         """A count for each axis, as the size of a grid."""
         return next(iter(counts)) if self.ndim == 1 else tuple(counts)
 
+    def covering(self, first: Points, second: Points) -> Points:
+        """The smallest grid that holds the modes of two others."""
+        return self.as_points(map(max, sizes(first), sizes(second)))
+
     def entries(self, points: Points) -> tuple[int, ...]:
         """The shape of a grid's coefficients."""
         return (*map(Axis.entries, self.axes, sizes(points)),)

@@ -145,7 +145,7 @@ def _projected(result: Any, like: Field, points: Points) -> Tensor:
     elif result._coefficients is not None and result.basis == domain:
         coefficients = domain.without_lift(result.coefficients)
     else:
-        finest = domain.as_points(map(max, grid, sizes(result.points)))
+        finest = domain.covering(grid, result.points)
         coefficients = domain.analyse(result.resize(finest)._on_grid())
     if domain.points(coefficients) != points:
         coefficients = domain.resize(coefficients, points)
