@@ -26,8 +26,8 @@ from triton.backends.compiler import GPUTarget
 
 import torchspde as ts
 from torchspde.engines.base import Resolution, Segment
-from torchspde.engines.fused.terms import Terms
 from torchspde.engines.gpu.launch import Launcher
+from torchspde.engines.step.terms import Terms
 from torchspde.noise import trials, triton_kernel
 from torchspde.noise.streams import Stream
 

@@ -10,7 +10,8 @@ import torchspde
 
 DRAW = """
 import torch, torchspde as ts
-from torchspde.noise import compiled, reference
+from torchspde.engines.cpu import noise as compiled
+from torchspde.noise import reference
 where = (1, 2), range(20), range(4), ts.Periodic(), 6, torch.float32
 found, expected = compiled.normals(*where), reference.normals(*where, torch.device("cpu"))
 assert (found - expected).abs().max() < 1e-5
@@ -48,14 +49,14 @@ def test_an_installation_with_nowhere_to_write_still_works(tmp_path):
     shutil.copytree(source, package, ignore=shutil.ignore_patterns("__pycache__"))
     # Files where the folders would go stop even root, whom permissions do not.
     blocked = tmp_path / "home"
-    for path in (package / "simd" / "__pycache__", blocked):
+    for path in (package / "engines/cpu/simd" / "__pycache__", blocked):
         path.touch()
     assert str(package) in run(DRAW, tmp_path, HOME=blocked, XDG_CACHE_HOME=blocked)
     assert not list(tmp_path.rglob("*.nbi"))
 
 
 OTHER_WIDTH = """
-from torchspde.simd import values
+from torchspde.engines.cpu.simd import values
 values.VECTOR_BYTES = 96 - values.VECTOR_BYTES
 import torch, torchspde as ts
 scheme = ts.ExponentialEuler(ts.equations.trigonometric(learn=["gain", "amplitude"]))
@@ -71,6 +72,6 @@ print(values.lanes_of(values.F32))
 
 
 def test_the_kernels_are_right_at_the_vector_width_that_this_processor_lacks(tmp_path):
-    from torchspde.simd.values import VECTOR_BYTES
+    from torchspde.engines.cpu.simd.values import VECTOR_BYTES
 
     assert int(run(OTHER_WIDTH, tmp_path)) == {32: 16, 64: 8}[VECTOR_BYTES]

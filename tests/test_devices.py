@@ -15,6 +15,7 @@ from torch import nn
 
 import torchspde as ts
 from torchspde.cli import check, main
+from torchspde.engines import normals as generate
 from torchspde.engines.base import Resolution, Settings
 from torchspde.engines.observers import Snapshots
 from torchspde.engines.paths import Paths
@@ -22,7 +23,7 @@ from torchspde.engines.solver import Solver
 from torchspde.engines.torch_engine import TorchEngine
 from torchspde.model.precision import full_precision
 from torchspde.multilevel.space import Space
-from torchspde.noise import generate, trials
+from torchspde.noise import trials
 from torchspde.noise.streams import Stream
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")

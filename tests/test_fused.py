@@ -8,7 +8,8 @@ import pytest
 import torch
 
 import torchspde as ts
-from torchspde.noise import compiled, reference
+from torchspde.engines.cpu import noise as compiled
+from torchspde.noise import reference
 
 SCHEMES = [ts.ExponentialEuler, ts.DriftExponentialEuler, ts.Milstein]
 ROUNDING = {torch.float32: 2e-5, torch.float64: 1e-12}

@@ -10,7 +10,8 @@ import torch
 from scipy import stats
 
 import torchspde as ts
-from torchspde.noise import generate, reference
+from torchspde.engines import normals as generate
+from torchspde.noise import reference
 from torchspde.noise.streams import MAX_SAMPLES, MAX_STEPS, Purpose, Stream, resolve_seed
 
 CPU = torch.device("cpu")

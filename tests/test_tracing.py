@@ -8,10 +8,10 @@ import torch
 from torch.nn import functional
 
 import torchspde as ts
-from torchspde.engines.fused.kernel.pointwise import compile_program, compile_pull_back
-from torchspde.engines.fused.operations import OPERATIONS
-from torchspde.engines.fused.tracing import MAX_NODES, Recorder
-from torchspde.simd.values import VECTOR_BYTES
+from torchspde.engines.cpu.kernel.pointwise import compile_program, compile_pull_back
+from torchspde.engines.cpu.simd.values import VECTOR_BYTES
+from torchspde.engines.step.operations import OPERATIONS
+from torchspde.engines.step.tracing import MAX_NODES, Recorder
 
 DTYPES = [torch.float32, torch.float64]
 

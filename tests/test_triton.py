@@ -13,7 +13,7 @@ from torch import nn
 
 import torchspde as ts
 from torchspde.engines.base import Resolution, Settings
-from torchspde.engines.fused.kernel import pointwise
+from torchspde.engines.cpu.kernel import pointwise
 from torchspde.engines.gpu import engine as gpu
 from torchspde.engines.gpu import source
 from torchspde.engines.observers import Snapshots

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchspde import __version__
 from torchspde.cli.config import Settings
 from torchspde.cli.output import say
+from torchspde.engines import normals as generate
 from torchspde.engines.simulate import simulate_pair
 from torchspde.model import equations
 from torchspde.model.domain import Dirichlet, Neumann, Periodic
@@ -18,7 +19,7 @@ from torchspde.model.spde import SPDE
 from torchspde.model.spectra import Diffusion, MaternNoise
 from torchspde.multilevel.mlmc import MLMC
 from torchspde.noise import device as device_noise
-from torchspde.noise import generate, reference, trials
+from torchspde.noise import reference, trials
 from torchspde.noise.streams import Stream
 from torchspde.schemes.base import Scheme
 from torchspde.schemes.exponential import ExponentialEuler, Milstein

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from torchspde.engines.base import Engine, Resolution, Segment
 from torchspde.engines.budget import Layout, layout
+from torchspde.engines.normals import normals
 from torchspde.engines.observers import Observation, Snapshots, raw, rewrap
 from torchspde.engines.solver import Solver
 from torchspde.errors import DivergenceError
 from torchspde.model.time_loop import time_loop
-from torchspde.noise.generate import normals
 from torchspde.noise.streams import Stream
 from torchspde.noise.trials import is_out_of_memory
 

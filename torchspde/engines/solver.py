@@ -9,10 +9,10 @@ from torch import Tensor
 from torchspde.engines.base import Engine, Resolution, Settings, cannot_fuse
 from torchspde.engines.budget import memory_budget
 from torchspde.engines.capture import Capture, leaves
-from torchspde.engines.fused.tracing import UntraceableError
 from torchspde.engines.gpu import engine as gpu
 from torchspde.engines.observers import Observation, Observer, raw
 from torchspde.engines.probes import made_up_states, probe
+from torchspde.engines.step.tracing import UntraceableError
 from torchspde.engines.torch_engine import TorchEngine
 from torchspde.errors import warn
 from torchspde.model.domain import Points, sizes
@@ -89,7 +89,7 @@ class Solver:
         if self._uses_triton:
             insist = self.settings.engine == "fused"
             return gpu.TritonEngine(self.torch_engine, self.memory_budget, insist)
-        from torchspde.engines.fused.engine import FusedEngine  # loading Numba takes time
+        from torchspde.engines.cpu.engine import FusedEngine  # loading Numba takes time
 
         return FusedEngine(self.scheme, self.capture, self.memory_budget)
 

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchspde.engines.base import Appetite, Resolution, Segment
 from torchspde.engines.capture import Capture
+from torchspde.engines.normals import normals_by_step
 from torchspde.engines.probes import made_up_states, made_up_values, probe
 from torchspde.model import terms
 from torchspde.model.domain import Points, sizes
-from torchspde.noise.generate import normals_by_step
 from torchspde.schemes.base import Scheme
 from torchspde.schemes.step import Stepper
 

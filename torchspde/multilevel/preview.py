@@ -7,6 +7,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from torchspde.engines.normals import normals
 from torchspde.engines.observers import Observation, Snapshots
 from torchspde.model import terms
 from torchspde.model.domain import Points, sizes
@@ -15,7 +16,6 @@ from torchspde.model.spde import Modes
 from torchspde.multilevel.nonlinear import REFUSALS
 from torchspde.multilevel.space import Space
 from torchspde.multilevel.spectrum import Spectrum, doubled, kept_noise
-from torchspde.noise.generate import normals
 from torchspde.noise.streams import Purpose, Stream
 from torchspde.schemes.base import phi1
 

@@ -53,7 +53,7 @@ class Space:
             return Moments.of(self.differences(observed), pivot)
         if pivot is None:
             pivot = self.differences([rewrap(o, raw(o)[:PIVOT_SAMPLES]) for o in observed]).mean(0)
-        from torchspde.multilevel import compiled  # loading Numba takes time
+        from torchspde.engines.cpu.moments import power_sums  # loading Numba takes time
 
         weights, tensors = pivot.new_ones(1, *fine.shape[1:]), [raw(o) for o in observed]
         if isinstance(like, Field):
@@ -62,7 +62,7 @@ class Space:
             weights = _modes_first(weights * _multiplicity(like).sqrt(), like)
             tensors = [_modes_first(tensor, like) for tensor in tensors]
         columns = [tensor.reshape(len(tensor), -1).T for tensor in tensors]
-        return compiled.moments(columns, weights.flatten(), pivot)
+        return Moments(len(fine), pivot, *power_sums(columns, weights.flatten(), pivot))
 
     def _by_mode(self, vector: Tensor) -> Tensor:
         """A field's vector as `[everything else, *modes]`."""

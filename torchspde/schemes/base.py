@@ -14,7 +14,6 @@ from torchspde.model.spde import SPDE, Modes
 from torchspde.model.terms import check_diagonal_multiplier
 from torchspde.model.time_loop import time_loop
 from torchspde.noise.addresses import addresses
-from torchspde.noise.generate import normals_by_step
 from torchspde.noise.streams import MAX_STEPS, Stream, resolve_seed
 from torchspde.schemes.step import Stepper, corrects
 
@@ -137,6 +136,8 @@ class Scheme(nn.Module):
         points = domain.check_points(domain.points(u0))
         checks.integer("The batch size of u0", len(u0))
         if normals is None:
+            from torchspde.engines.normals import normals_by_step  # engines import the schemes
+
             stream = Stream(resolve_seed(seed))
             noise = normals_by_step(spde, stream, range(len(u0)), range(steps), points)
         elif seed is not None:

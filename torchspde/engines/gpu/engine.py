@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchspde.engines.base import Appetite, Resolution, Segment, cannot_fuse
-from torchspde.engines.fused.terms import Terms
 from torchspde.engines.gpu import tiles
 from torchspde.engines.gpu.launch import Launcher
+from torchspde.engines.step.terms import Terms
 from torchspde.engines.torch_engine import TorchEngine, all_finite
 from torchspde.model.domain import Points, sizes
 from torchspde.model.spde import SPDE

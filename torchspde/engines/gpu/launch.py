@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchspde.engines.base import Resolution, Segment
-from torchspde.engines.fused.program import Program
-from torchspde.engines.fused.terms import Terms
 from torchspde.engines.gpu import source, tiles
+from torchspde.engines.step.program import Program
+from torchspde.engines.step.terms import Terms
 from torchspde.model.axis import moved
 from torchspde.model.domain import sizes
 from torchspde.noise import trials

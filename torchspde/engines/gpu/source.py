@@ -10,7 +10,7 @@ import linecache
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-from torchspde.engines.fused.program import Program
+from torchspde.engines.step.program import Program
 
 _OPERATIONS = {
     **{name: f"tl.{name}({{0}})" for name in ("abs", "sqrt", "exp", "log", "sin", "cos")},

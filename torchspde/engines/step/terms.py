@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchspde.engines.base import Resolution
 from torchspde.engines.capture import CHANGED
-from torchspde.engines.fused.program import Program, Symbol
-from torchspde.engines.fused.tracing import Recorder, UntraceableError
+from torchspde.engines.step.program import Program, Symbol
+from torchspde.engines.step.tracing import Recorder, UntraceableError
 from torchspde.errors import ReplayError
 from torchspde.model.precision import full_precision
 from torchspde.schemes.base import Scheme

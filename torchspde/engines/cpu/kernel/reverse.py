@@ -7,8 +7,8 @@ transpose of the synthesis is the analysis and the reverse, so both sweeps use t
 from collections.abc import Iterable
 from typing import Any
 
-from torchspde.engines.fused.kernel import forward
-from torchspde.engines.fused.kernel.records import (
+from torchspde.engines.cpu.kernel import forward
+from torchspde.engines.cpu.kernel.records import (
     DRIFT,
     FORCING,
     LINEAR,
@@ -16,10 +16,10 @@ from torchspde.engines.fused.kernel.records import (
     NOISE,
     Variant,
 )
-from torchspde.engines.fused.kernel.tile import Component, Path, Tile
-from torchspde.simd.control import call, loop, when
-from torchspde.simd.memory import Array, Index, Variable, integer
-from torchspde.simd.values import F64, Value, constant, where
+from torchspde.engines.cpu.kernel.tile import Component, Path, Tile
+from torchspde.engines.cpu.simd.control import call, loop, when
+from torchspde.engines.cpu.simd.memory import Array, Index, Variable, integer
+from torchspde.engines.cpu.simd.values import F64, Value, constant, where
 
 _STEPS_BETWEEN_TOTALS = 256  # how long lanes add up in the working precision
 

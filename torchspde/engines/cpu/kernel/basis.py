@@ -9,10 +9,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from torchspde.engines.fused.kernel.fft import Transform
-from torchspde.simd.control import when
-from torchspde.simd.memory import ComplexArray
-from torchspde.simd.values import Complex, Real, Value, where
+from torchspde.engines.cpu.kernel.fft import Transform
+from torchspde.engines.cpu.simd.control import when
+from torchspde.engines.cpu.simd.memory import ComplexArray
+from torchspde.engines.cpu.simd.values import Complex, Real, Value, where
 
 Read = Callable[[Value, Value], Any]
 Write = Callable[[Value, Value, Any], None]

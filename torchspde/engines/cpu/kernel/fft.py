@@ -15,9 +15,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchspde.simd.control import loop, subroutine, switch, when
-from torchspde.simd.memory import Array, ComplexArray, ComplexVariable, Variable, integer
-from torchspde.simd.values import I64, Complex, Value, where
+from torchspde.engines.cpu.simd.control import loop, subroutine, switch, when
+from torchspde.engines.cpu.simd.memory import (
+    Array,
+    ComplexArray,
+    ComplexVariable,
+    Variable,
+    integer,
+)
+from torchspde.engines.cpu.simd.values import I64, Complex, Value, where
 
 _UNROLLED = (2, 3, 4, 5, 7, 8, 13)  # other primes go through `_any_prime`
 

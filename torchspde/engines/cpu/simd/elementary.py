@@ -10,9 +10,9 @@ from fractions import Fraction
 
 import numpy as np
 
-from torchspde.simd.control import when
-from torchspde.simd.memory import Variable
-from torchspde.simd.values import F32, F64, I32, Value, bits_of, intrinsic, where
+from torchspde.engines.cpu.simd.control import when
+from torchspde.engines.cpu.simd.memory import Variable
+from torchspde.engines.cpu.simd.values import F32, F64, I32, Value, bits_of, intrinsic, where
 
 _PI = Fraction("3.14159265358979323846264338327950288419716939937510582097494459")
 _LN2 = Fraction("0.69314718055994530941723212145817656807550013436025525412068001")

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 if TYPE_CHECKING:
-    from torchspde.engines.fused.tracing import Recorder
+    from torchspde.engines.step.tracing import Recorder
 
 _LARGEST_UNROLLED_POWER = 16
 

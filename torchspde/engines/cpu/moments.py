@@ -10,12 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchspde.multilevel.moments import Moments
-from torchspde.simd import threads
-from torchspde.simd.compiler import kernel, pack, unpack
-from torchspde.simd.control import either, loop, when
-from torchspde.simd.memory import Array, ComplexArray, Variable
-from torchspde.simd.values import F64, I64, Value, constant, lanes_of, where
+from torchspde.engines.cpu.simd import threads
+from torchspde.engines.cpu.simd.compiler import kernel, pack, unpack
+from torchspde.engines.cpu.simd.control import either, loop, when
+from torchspde.engines.cpu.simd.memory import Array, ComplexArray, Variable
+from torchspde.engines.cpu.simd.values import F64, I64, Value, constant, lanes_of, where
 
 _LANES = lanes_of(F64)
 
@@ -74,8 +73,8 @@ def _sum_powers(kind: Any, request: Value, first: Value, stop: Value, totals: Va
             _block(job, kind, sample, sums, 1 + pairs, whole=False)
 
 
-def moments(columns: list[Tensor], weights: Tensor, pivot: Tensor) -> Moments:
-    """`Moments.of` the weighted difference of one or two tensors `[rows, samples]`.
+def power_sums(columns: list[Tensor], weights: Tensor, pivot: Tensor) -> list[Tensor]:
+    """The sums of `Moments`, for the weighted difference of one or two tensors `[rows, samples]`.
 
     The second may have fewer rows. A complex row is two entries.
     """
@@ -97,4 +96,4 @@ def moments(columns: list[Tensor], weights: Tensor, pivot: Tensor) -> Moments:
     threads.run(work, count)
     total = torch.from_numpy(sums.sum((0, 3)).T.copy())
     first, second, third, _ = total[:, :-2]
-    return Moments(samples, pivot, first, second, third, total[0, -2])
+    return [first, second, third, total[0, -2]]

@@ -7,15 +7,15 @@ pairs, as complex numbers.
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from torchspde.engines.fused.kernel.basis import Circle, Walls
-from torchspde.engines.fused.kernel.fft import Transform
-from torchspde.engines.fused.kernel.records import Job, PathRecord, Variant
-from torchspde.noise.compiled import TileNoise
+from torchspde.engines.cpu.kernel.basis import Circle, Walls
+from torchspde.engines.cpu.kernel.fft import Transform
+from torchspde.engines.cpu.kernel.records import Job, PathRecord, Variant
+from torchspde.engines.cpu.noise import TileNoise
+from torchspde.engines.cpu.simd.compiler import unpack
+from torchspde.engines.cpu.simd.control import call, either, loop, when
+from torchspde.engines.cpu.simd.memory import Array, ComplexArray, RealArray, integer
+from torchspde.engines.cpu.simd.values import I64, Complex, Real, Value, constant, lanes_of, where
 from torchspde.noise.reference import ROUNDS
-from torchspde.simd.compiler import unpack
-from torchspde.simd.control import call, either, loop, when
-from torchspde.simd.memory import Array, ComplexArray, RealArray, integer
-from torchspde.simd.values import I64, Complex, Real, Value, constant, lanes_of, where
 
 
 class Tile:

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchspde.engines.base import Resolution, Segment
-from torchspde.engines.fused.kernel import fft, forward, reverse
-from torchspde.engines.fused.kernel.records import (
+from torchspde.engines.cpu import sobol
+from torchspde.engines.cpu.kernel import fft, forward, reverse
+from torchspde.engines.cpu.kernel.records import (
     DRIFT,
     FORCING,
     LINEAR,
@@ -20,14 +21,13 @@ from torchspde.engines.fused.kernel.records import (
     PathRecord,
     Variant,
 )
+from torchspde.engines.cpu.noise import key_table
+from torchspde.engines.cpu.simd import threads
+from torchspde.engines.cpu.simd.compiler import kernel, pack
+from torchspde.engines.cpu.simd.values import VECTOR_BYTES
 from torchspde.model.domain import sizes
 from torchspde.model.spde import SPDE
-from torchspde.noise import sobol_compiled
-from torchspde.noise.compiled import key_table
 from torchspde.noise.sobol import Lead
-from torchspde.simd import threads
-from torchspde.simd.compiler import kernel, pack
-from torchspde.simd.values import VECTOR_BYTES
 
 _TILE_POINTS = 128  # grid values times vectors of a tile that stays in the first-level cache
 _TAPE_POINTS = 2048  # the same, times steps, of a tape that stays in the second
@@ -133,9 +133,9 @@ class Launch:
     def _add_lead(self, lead: Lead) -> None:
         """Let Sobol points drive some directions of the noise."""
         job, points = self.job, self.segment.resolutions[0].points
-        self._generator = generator = sobol_compiled.Generator(lead, self.segment.samples)
+        self._generator = generator = sobol.Generator(lead, self.segment.samples)
         job.lead, job.lead_request = generator.function.address, generator.request
-        vectors = sobol_compiled.padded_blocks(lead) * len(lead.rate) * self.width
+        vectors = sobol.padded_blocks(lead) * len(lead.rate) * self.width
         job.lead_offset = self._reserve(vectors // 2)
         job.lead_modes, job.lead_entries = sizes(lead.points)[0] // self.parts, lead.shape[-1]
         job.block_length, job.block_lag, job.turns = lead.length, lead.lag, lead.turns

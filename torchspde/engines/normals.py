@@ -48,9 +48,9 @@ def normals_by_step(
 def _block_normals(spde: SPDE, lead: sobol.Lead, samples: range) -> Tensor:
     """`[blocks, samples, component?, *entries]`."""
     if spde.device.type == "cpu":
-        from torchspde.noise import sobol_compiled  # loading Numba takes time
+        from torchspde.engines.cpu import sobol as compiled  # loading Numba takes time
 
-        rows = sobol_compiled.block_normals(lead, samples)
+        rows = compiled.block_normals(lead, samples)
     else:
         rows = sobol.block_normals(lead, samples, spde.device)
     rows = rows.transpose(1, 2).contiguous()
@@ -63,7 +63,7 @@ def _philox(spde: SPDE, stream: Stream, samples: range, steps: range, points: Po
     keys = stream.keys(spde.components)
     where = (samples, steps, spde.domain, points, spde.dtype)
     if spde.device.type == "cpu":
-        from torchspde.noise import compiled  # loading Numba takes time
+        from torchspde.engines.cpu import noise as compiled  # loading Numba takes time
 
         parts = [compiled.normals(key, *where) for key in keys]
     else:

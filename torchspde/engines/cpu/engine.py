@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchspde.engines.base import Appetite, Resolution, Segment
 from torchspde.engines.capture import Capture
-from torchspde.engines.fused import launch
-from torchspde.engines.fused.kernel.pointwise import compile_program, compile_pull_back
-from torchspde.engines.fused.launch import Inputs, Launch, Pointwise
-from torchspde.engines.fused.terms import Terms
+from torchspde.engines.cpu import launch
+from torchspde.engines.cpu.kernel.pointwise import compile_program, compile_pull_back
+from torchspde.engines.cpu.launch import Inputs, Launch, Pointwise
+from torchspde.engines.cpu.simd.values import VECTOR_BYTES
+from torchspde.engines.step.terms import Terms
 from torchspde.schemes.base import Scheme
-from torchspde.simd.values import VECTOR_BYTES
 
 _CHUNK_WORK = 2**25  # point-steps that make the cost of a call negligible
 

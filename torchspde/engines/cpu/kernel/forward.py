@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from torchspde.engines.fused.kernel.records import (
+from torchspde.engines.cpu.kernel.records import (
     DRIFT,
     FORCING,
     LINEAR,
@@ -11,10 +11,10 @@ from torchspde.engines.fused.kernel.records import (
     NOISE,
     Variant,
 )
-from torchspde.engines.fused.kernel.tile import Component, Path, Tile
-from torchspde.simd.control import call, either, loop, when
-from torchspde.simd.memory import Array, ComplexArray, Variable
-from torchspde.simd.values import I64, Value
+from torchspde.engines.cpu.kernel.tile import Component, Path, Tile
+from torchspde.engines.cpu.simd.control import call, either, loop, when
+from torchspde.engines.cpu.simd.memory import Array, ComplexArray, Variable
+from torchspde.engines.cpu.simd.values import I64, Value
 
 
 def run(tile: Tile) -> None:

@@ -15,22 +15,15 @@ import numpy as np
 import torch
 from numba.extending import intrinsic
 
-from torchspde.simd.control import ARGUMENTS
-from torchspde.simd.memory import Array
-from torchspde.simd.values import F32, F64, I64, VECTOR_BYTES, Value, emitting
+from torchspde.engines.cpu.simd.control import ARGUMENTS
+from torchspde.engines.cpu.simd.memory import Array
+from torchspde.engines.cpu.simd.values import F32, F64, I64, VECTOR_BYTES, Value, emitting
 
 KINDS = {torch.float32: F32, torch.float64: F64}
 Record = TypeVar("Record")
 
 # Numba's cache watches one source file, but a kernel is emitted by many.
-_SOURCES = (
-    "simd/*.py",
-    "noise/reference.py",
-    "noise/compiled.py",
-    "noise/sobol*.py",
-    "engines/fused/kernel/*.py",
-    "multilevel/compiled.py",
-)
+_SOURCES = ("engines/cpu/**/*.py", "noise/reference.py", "noise/sobol.py")
 
 _body: Any = None  # each copy of the shell below gets its own
 
@@ -57,7 +50,7 @@ def _wrap(emit: Callable[..., None], name: str) -> tuple[Any, Any]:
 
 
 def _fingerprint() -> str:
-    root, digest = Path(__file__).parents[1], hashlib.blake2b(digest_size=6)
+    root, digest = Path(__file__).parents[3], hashlib.blake2b(digest_size=6)
     for path in sorted(path for pattern in _SOURCES for path in root.glob(pattern)):
         digest.update(path.read_bytes())
     return f"{VECTOR_BYTES}_{digest.hexdigest()}"

@@ -9,13 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchspde.noise.sobol import BITS, MIXERS, Lead
-from torchspde.noise.streams import REPLICATES
-from torchspde.simd import elementary
-from torchspde.simd.compiler import KINDS, function, pack, unpack
-from torchspde.simd.control import either, loop, when
-from torchspde.simd.memory import Array, Variable, integer
-from torchspde.simd.values import (
+from torchspde.engines.cpu.simd import elementary
+from torchspde.engines.cpu.simd.compiler import KINDS, function, pack, unpack
+from torchspde.engines.cpu.simd.control import either, loop, when
+from torchspde.engines.cpu.simd.memory import Array, Variable, integer
+from torchspde.engines.cpu.simd.values import (
     F32,
     I32,
     I64,
@@ -27,6 +25,8 @@ from torchspde.simd.values import (
     lanes_of,
     where,
 )
+from torchspde.noise.sobol import BITS, MIXERS, Lead
+from torchspde.noise.streams import REPLICATES
 
 _GROUP = 8  # blocks whose sums stay in registers; tables are padded to whole groups
 _ROOM = 32  # the most blocks

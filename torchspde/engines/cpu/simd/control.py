@@ -6,8 +6,8 @@ from typing import Any
 
 from llvmlite import ir
 
-from torchspde.simd.memory import Array, ComplexArray, Index, integer
-from torchspde.simd.values import I64, Value, builder, emitting
+from torchspde.engines.cpu.simd.memory import Array, ComplexArray, Index, integer
+from torchspde.engines.cpu.simd.values import I64, Value, builder, emitting
 
 ARGUMENTS = 6  # every compiled function takes this many integers, and may ignore some
 

@@ -7,7 +7,7 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils
 
-from torchspde.simd.values import (
+from torchspde.engines.cpu.simd.values import (
     I64,
     Complex,
     Real,

@@ -11,12 +11,12 @@ from typing import Any
 
 import torch
 
-from torchspde.engines.fused.program import Program, adjoint
-from torchspde.simd import elementary
-from torchspde.simd.compiler import KINDS, callback
-from torchspde.simd.control import loop
-from torchspde.simd.memory import Array, Variable
-from torchspde.simd.values import Value, constant, halves, intrinsic, lanes_of, where
+from torchspde.engines.cpu.simd import elementary
+from torchspde.engines.cpu.simd.compiler import KINDS, callback
+from torchspde.engines.cpu.simd.control import loop
+from torchspde.engines.cpu.simd.memory import Array, Variable
+from torchspde.engines.cpu.simd.values import Value, constant, halves, intrinsic, lanes_of, where
+from torchspde.engines.step.program import Program, adjoint
 
 _OPERATIONS: dict[str, Callable[..., Value]] = {
     **{name: getattr(operator, name) for name in "add sub mul neg abs lt le eq".split()},  # noqa: SIM905

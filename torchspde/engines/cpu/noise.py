@@ -10,14 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchspde.model.domain import Domain, Points
-from torchspde.noise.addresses import addresses
-from torchspde.noise.reference import MULTIPLIERS, ROUNDS, WORD, round_keys
-from torchspde.simd import elementary
-from torchspde.simd.compiler import KINDS, kernel, pack, unpack
-from torchspde.simd.control import either, loop, subroutine, when
-from torchspde.simd.memory import Array, ComplexArray, Index, integer
-from torchspde.simd.values import (
+from torchspde.engines.cpu.simd import elementary
+from torchspde.engines.cpu.simd.compiler import KINDS, kernel, pack, unpack
+from torchspde.engines.cpu.simd.control import either, loop, subroutine, when
+from torchspde.engines.cpu.simd.memory import Array, ComplexArray, Index, integer
+from torchspde.engines.cpu.simd.values import (
     I32,
     I64,
     Complex,
@@ -31,6 +28,9 @@ from torchspde.simd.values import (
     repeat,
     where,
 )
+from torchspde.model.domain import Domain, Points
+from torchspde.noise.addresses import addresses
+from torchspde.noise.reference import MULTIPLIERS, ROUNDS, WORD, round_keys
 
 _BLOCK = 256  # entries whose words stay in the cache until they become normals
 

@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchspde.engines.fused.operations import OPERATIONS
-from torchspde.engines.fused.program import Builder, Node, Symbol
+from torchspde.engines.step.operations import OPERATIONS
+from torchspde.engines.step.program import Builder, Node, Symbol
 from torchspde.model.terms import per_component
 
 MAX_NODES = 2000

@@ -1,0 +1,1 @@
+"""The fused engine for the CPU: a step as vector code, with the compiled noise and moments."""

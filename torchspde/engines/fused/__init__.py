@@ -1,1 +1,0 @@
-"""The fused CPU engine: noise, transforms, reaction and coupled paths in one kernel."""

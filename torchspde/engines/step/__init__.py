@@ -1,0 +1,1 @@
+"""One time step as plain data: tracing, the pointwise program, and what the engines translate."""
