@@ -9,7 +9,7 @@ import torch
 from accelerator import DEVICE, counted
 
 import torchspde as ts
-from torchspde.engines import budget
+from torchspde.engines import budget, choice
 from torchspde.engines.base import Resolution, Settings
 from torchspde.engines.gpu import engine as gpu
 from torchspde.engines.observers import Snapshots
@@ -55,7 +55,7 @@ def test_the_noise_is_that_of_the_cpu():
 
 @pytest.mark.parametrize("name", cases.CASES)
 def test_a_feature_gives_the_results_of_the_cpu(name, monkeypatch):
-    monkeypatch.setattr(Solver, "_obstacle", lambda *_: "the CPU's kernels take long to compile")
+    monkeypatch.setattr(choice, "_obstacle", lambda *_: "the CPU's kernels take long to compile")
     with counted() as waits:
         cases.assert_same_on(DEVICE, name)
     in_steps = [calls for calls in waits if "TorchEngine.advance" in calls]

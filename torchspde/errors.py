@@ -32,3 +32,10 @@ def warn(message: str) -> None:
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, TorchSPDEWarning, stacklevel=level)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether a device ran out of memory, so that less work at a time may succeed."""
+    # The libraries allocate outside torch's pool, and have their own words for failing to.
+    words = ("out of memory", "_ALLOC_FAILED", "CUFFT_INTERNAL_ERROR")
+    return isinstance(error, RuntimeError) and any(part in str(error) for part in words)

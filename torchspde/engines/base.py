@@ -125,6 +125,9 @@ class Engine(Protocol):
     def learns(self) -> bool:
         """Whether a nonlinear term uses a learnable tensor. Ask `appetite` first."""
 
+    def prepare(self, terms: Sequence[Sequence[Resolution]], sobol: bool) -> None:
+        """Start to build what these sets of coupled paths will need, if that takes time."""
+
     def appetite(self, resolutions: Sequence[Resolution], learn_decay: bool) -> Appetite:
         """What suits the engine at these resolutions."""
 

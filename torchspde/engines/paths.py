@@ -15,10 +15,9 @@ from torchspde.engines.budget import Layout, layout
 from torchspde.engines.normals import normals
 from torchspde.engines.observers import Observation, Snapshots, raw, rewrap
 from torchspde.engines.solver import Solver
-from torchspde.errors import DivergenceError
+from torchspde.errors import DivergenceError, is_out_of_memory
 from torchspde.model.time_loop import time_loop
 from torchspde.noise.streams import Stream
-from torchspde.noise.trials import is_out_of_memory
 
 _LOOSE_PIECES = 64  # pieces are joined once there are this many
 _SEARCH_STEPS = 256
@@ -249,8 +248,8 @@ class Paths:
 
     @torch.no_grad()
     def _late_divergence(self, last: Segment, tables: Sequence[Tensor]) -> DivergenceError:
-        """Find the segment that fails, in torch: a GPU's kernel spreads NaN to nearby samples."""
-        engine, states = self.solver.torch_engine, self._initial(last.samples)
+        """Run the segments again, to find the one that fails."""
+        engine, states = self.solver.engine, self._initial(last.samples)
         for span in self._spans():
             segment = replace(last, span=span, saves=[[span.stop // s] for s in self._strides])
             saved, finite = engine.advance(segment, tables, states)

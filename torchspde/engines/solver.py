@@ -6,21 +6,18 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchspde.engines.base import Engine, Resolution, Settings, cannot_fuse
+from torchspde.engines.base import Resolution, Settings
 from torchspde.engines.budget import memory_budget
 from torchspde.engines.capture import Capture, leaves
-from torchspde.engines.gpu import engine as gpu
+from torchspde.engines.choice import choose_engine
 from torchspde.engines.observers import Observation, Observer, raw
 from torchspde.engines.probes import made_up_states, probe
-from torchspde.engines.step.tracing import UntraceableError
 from torchspde.engines.torch_engine import TorchEngine
 from torchspde.errors import warn
 from torchspde.model.domain import Points, sizes
 from torchspde.model.field import Field
-from torchspde.model.precision import full_precision
 from torchspde.model.spde import Modes
 from torchspde.model.spectra import FreeNoise
-from torchspde.noise import trials
 from torchspde.schemes.base import Scheme
 
 
@@ -40,58 +37,15 @@ class Solver:
         self.capture = Capture(direct=settings.higher_order)
         self.memory_budget = memory_budget(settings, self.spde.device)
         self.torch_engine = TorchEngine(scheme, self.capture)
-        self.engine, self._reason = self._choose_engine(grids)
+        self.engine, self.engine_reason = choose_engine(
+            self.torch_engine, settings, self.memory_budget, grids
+        )
         self.finest_points = self.spde.domain.check_points(2)
         self._modes: Modes | None = None
         self._tables: dict[tuple[Resolution, int], Tensor] = {}
         self._bytes_per_point: float | None = None
         self._learns_decay: bool | None = None
         self._responds: bool | None = None  # None until a replay asks the quantity's derivative
-
-    @property
-    def engine_reason(self) -> str | None:
-        """Why the torch engine ran, if it did. On a GPU this is known only after the paths."""
-        return self._reason or getattr(self.engine, "reason", None)
-
-    def _choose_engine(self, grids: Sequence[Points]) -> tuple[Engine, str | None]:
-        reason = self._obstacle(grids)
-        if reason is None:
-            try:
-                with full_precision(self.spde.device):
-                    return self._fused_engine(), None
-            except UntraceableError as error:
-                reason = str(error)
-        if self.settings.engine == "fused":
-            raise cannot_fuse(reason)
-        return self.torch_engine, reason
-
-    @property
-    def _uses_triton(self) -> bool:
-        return self.spde.device.type != "cpu" or "cpu" in trials.DEVICES  # in its interpreter
-
-    def _obstacle(self, grids: Sequence[Points]) -> str | None:
-        spde = self.spde
-        if self.settings.engine == "torch":
-            return 'engine="torch" was asked for'
-        if self.settings.higher_order:
-            return "higher_order=True needs the whole autograd graph"
-        if spde.domain.ndim > 1:
-            return "the fused engine solves in one dimension only"
-        if spde.drift is not None:
-            return "the fused engine takes pointwise terms only, and there is a drift"
-        if self._uses_triton:
-            return trials.obstacle(spde.device) or gpu.obstacle(spde, grids)
-        if odd := [points for points in grids if sizes(spde.padded(points))[0] % 2]:
-            return f"the fused engine needs an even number of points, not {odd[0]}"
-        return None
-
-    def _fused_engine(self) -> Engine:
-        if self._uses_triton:
-            insist = self.settings.engine == "fused"
-            return gpu.TritonEngine(self.torch_engine, self.memory_budget, insist)
-        from torchspde.engines.cpu.engine import FusedEngine  # loading Numba takes time
-
-        return FusedEngine(self.scheme, self.capture, self.memory_budget)
 
     def modes(self, points: Points) -> Modes:
         """The ingredients on a grid's modes."""

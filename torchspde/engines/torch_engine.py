@@ -61,6 +61,9 @@ class TorchEngine:
             total += share * probe(name, partial(self.capture.call, name, fn), example)
         return total
 
+    def prepare(self, terms: Sequence[Sequence[Resolution]], sobol: bool) -> None:
+        """There is nothing to build."""
+
     def appetite(self, resolutions: Sequence[Resolution], learn_decay: bool) -> Appetite:
         spde, finest = self.spde, resolutions[0]
         values = spde.components * math.prod(sizes(spde.padded(finest.points)))

@@ -27,7 +27,7 @@ from torchspde.multilevel.tables import duration
 from torchspde.ranks import poll
 
 # What a rank runs in one step, by `Index.cost`: a fraction of a second.
-_STEP_COST = {"fused": 2**28, "torch": 2**25, "triton": 2**31}
+_STEP_COST = {"fused": 2**28, "torch": 2**25, "cuda": 2**35}
 _LEAST_BATCH = 64  # fewer samples waste most of an engine's speed
 _FULL_POINTS = {True: 2**17, False: 2**22}  # on the CPU, and elsewhere
 
@@ -120,12 +120,14 @@ class Run:
     @cached_property
     def _room(self) -> int:
         """The cost of a step. Ranks take longer ones, since each ends with messages."""
-        on_cpu = self.solver.spde.device.type == "cpu"
-        size = _STEP_COST[self.solver.engine.name if on_cpu else "triton"]  # suits any GPU
+        name, on_cpu = self.solver.engine.name, self.solver.spde.device.type == "cpu"
+        size = _STEP_COST[name] * (64 if name == "torch" and not on_cpu else 1)
         return size if self.ranks.size == 1 else 4 * self.ranks.size * self.ranks.first(size)
 
     def _advance(self) -> None:
         room: float = self._room
+        new = [index.paths for index in self._targets if index not in self._terms]
+        self.solver.engine.prepare(new, self.source.sobol)
         try:
             while room > 0 and (missing := self._missing()) and not self._out_of_budget():
                 # The term that is furthest behind goes next, so a stop finds them all in balance.

@@ -12,7 +12,7 @@ from torchspde.engines.capture import Capture, check_replay
 from torchspde.engines.observers import Observation, Snapshots, raw, rewrap
 from torchspde.engines.paths import Paths
 from torchspde.engines.solver import Solver
-from torchspde.errors import DivergenceError, ReplayError
+from torchspde.errors import DivergenceError, ReplayError, is_out_of_memory
 from torchspde.model.domain import sizes
 from torchspde.multilevel.indices import MIXED, Index
 from torchspde.multilevel.moments import PIVOT_SAMPLES, Moments
@@ -20,7 +20,6 @@ from torchspde.multilevel.replicates import Replicates, sums_by_replicate
 from torchspde.multilevel.space import Space, check_comparable, covering, total
 from torchspde.noise.sobol import Sobol
 from torchspde.noise.streams import REPLICATES, Purpose, Stream
-from torchspde.noise.trials import is_out_of_memory
 from torchspde.ranks import Ranks
 
 Chunk = tuple[range, list[Observation]]

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from torchspde.errors import is_out_of_memory
+
 Job = TypeVar("Job")
 
 #: The kinds of device that kernels are launched on.
@@ -49,13 +51,6 @@ def launch(kernel: Any, programs: int, device: torch.device, *arguments: Any, **
     """Queue a kernel. Triton would take the current GPU, whichever holds the tensors."""
     with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
         kernel[(programs,)](*arguments, **named)
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    """Whether a device ran out of memory, so that less work at a time may succeed."""
-    return isinstance(error, torch.cuda.OutOfMemoryError) or (
-        isinstance(error, RuntimeError) and any(words in str(error) for words in _NO_MEMORY)
-    )
 
 
 def summary(error: BaseException) -> str:

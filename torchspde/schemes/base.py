@@ -15,7 +15,7 @@ from torchspde.model.terms import check_diagonal_multiplier
 from torchspde.model.time_loop import time_loop
 from torchspde.noise.addresses import addresses
 from torchspde.noise.streams import MAX_STEPS, Stream, resolve_seed
-from torchspde.schemes.step import Stepper, corrects
+from torchspde.schemes.step import Rows, Stepper, corrects
 
 
 def phi1(z: Tensor) -> Tensor:
@@ -91,11 +91,15 @@ class Scheme(nn.Module):
         noise = [root * weight if additive else root]
         if stride == 2:
             noise = [noise[0] * share for share in self._coarsening(decay, dt / 2)]
-        rows = [torch.expm1(decay * -dt), drift, *noise, *[weight] * (not additive)]
-        if modes.forcing is not None:
-            rows.append(drift * modes.forcing)
+        rows = Rows(
+            linear=torch.expm1(decay * -dt),
+            drift=drift,
+            noise=noise,
+            multiplied=None if additive else weight,
+            forcing=None if modes.forcing is None else drift * modes.forcing,
+        )
         is_mode = spde.domain.is_mode(modes.points, decay.device)
-        return (torch.stack(rows) * is_mode).to(spde.state_dtype)
+        return (torch.stack(rows.listed()) * is_mode).to(spde.state_dtype)
 
     def coarsen(self, normals: Tensor, points: Points) -> Tensor:
         """The normals that drive the coupled path with half the steps on `points` points."""

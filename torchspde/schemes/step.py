@@ -20,7 +20,10 @@ Caller = Callable[[str, Callable[[Tensor], Tensor], Tensor], Tensor]
 
 
 class Rows(NamedTuple):
-    """What each mode's state, nonlinear terms and normals are multiplied by in a step."""
+    """What each mode's state, nonlinear terms and normals are multiplied by in a step.
+
+    A table stacks those that there are, in the order of these fields.
+    """
 
     linear: Any  # E − 1, since E itself rounds too coarsely in float32 when h is small
     drift: Any  # P
@@ -34,7 +37,17 @@ class Rows(NamedTuple):
         rest = list(rows)
         forcing = rest.pop() if spde.domain.lifted else None
         multiplied = None if spde.multiplier is None else rest.pop()
-        return cls(rest[0], rest[1], rest[2:], multiplied, forcing)
+        return cls(rest[0], rest[1], tuple(rest[2:]), multiplied, forcing)
+
+    @classmethod
+    def places(cls, spde: SPDE, stride: int) -> Rows:
+        """The number of each row, for steps that take `stride` normals."""
+        return cls.of(range(2 + stride + (spde.multiplier is not None) + spde.domain.lifted), spde)
+
+    def listed(self) -> list[Any]:
+        """The rows that there are, in order."""
+        rows = [self.linear, self.drift, *self.noise, self.multiplied, self.forcing]
+        return [row for row in rows if row is not None]
 
 
 def tamed(reaction: Any, squared_size: Any, dt: Any) -> Any:

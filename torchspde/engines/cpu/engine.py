@@ -44,6 +44,9 @@ class FusedEngine:
     def check_unchanged(self) -> None:
         self.terms.check_unchanged()
 
+    def prepare(self, terms: Sequence[Sequence[Resolution]], sobol: bool) -> None:
+        """One kernel serves every grid."""
+
     def appetite(self, resolutions: Sequence[Resolution], learn_decay: bool) -> Appetite:
         values, threads = launch.values_of(self.spde, resolutions[0]), torch.get_num_threads()
         least = threads * launch.widest(values) * VECTOR_BYTES // self.spde.dtype.itemsize

@@ -75,6 +75,9 @@ class TritonEngine:
     def learns(self) -> bool:
         return self.plain.learns
 
+    def prepare(self, terms: Sequence[Sequence[Resolution]], sobol: bool) -> None:
+        """Triton builds at the first launch."""
+
     def appetite(self, resolutions: Sequence[Resolution], learn_decay: bool) -> Appetite:
         return self.plain.appetite(resolutions, learn_decay)  # any segment may be handed on
 
