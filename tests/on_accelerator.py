@@ -1,6 +1,5 @@
 """Tests on the stand-in for a GPU. test_devices.py runs them in a process of their own."""
 
-import sys
 
 import accelerator
 import device_cases as cases
@@ -11,12 +10,11 @@ from accelerator import DEVICE, counted
 import torchspde as ts
 from torchspde.engines import budget, choice
 from torchspde.engines.base import Resolution, Settings
-from torchspde.engines.gpu import engine as gpu
 from torchspde.engines.observers import Snapshots
 from torchspde.engines.paths import Paths
 from torchspde.engines.solver import Solver
 from torchspde.noise import device as device_noise
-from torchspde.noise import reference, trials
+from torchspde.noise import reference
 from torchspde.noise.streams import Stream
 
 draw = reference.normals
@@ -64,22 +62,6 @@ def test_a_feature_gives_the_results_of_the_cpu(name, monkeypatch):
 
 def test_more_steps_and_segments_wait_no_more():
     cases.assert_more_steps_wait_no_more(cases.on(DEVICE, cases.walled(0)), counted)
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="Triton is released for Linux only")
-def test_the_triton_engine_keeps_to_the_device_and_waits_no_more(monkeypatch):
-    monkeypatch.setattr(trials, "DEVICES", (DEVICE.type,))
-    monkeypatch.setattr(trials, "launch", accelerator.launch)
-    monkeypatch.setattr(gpu, "_COMPARED_SAMPLES", 3)
-    gain = torch.nn.Parameter(torch.tensor(0.5))
-    terms = {"multiplier": lambda u: gain.to(u.device) * u.cos(), "parameters": {"gain": gain}}
-    spde = ts.SPDE(ts.Dirichlet(values=(0, 1)), 1, lambda u: u * u, 0.1, **terms)
-    scheme = cases.on(DEVICE, ts.Milstein(spde, tamed=True))
-    assert ts.simulate(scheme, 4, 1, engine="fused").engine == "triton"  # it has passed its trial
-    linear = cases.on(DEVICE, ts.Milstein(ts.equations.linear(learn="gain")))
-    assert ts.simulate(linear, 4, 1, engine="fused").engine == "triton"
-    monkeypatch.setattr(gpu.TritonEngine, "_trial", None)
-    cases.assert_more_steps_wait_no_more(scheme, counted, "fused")
 
 
 def test_a_diverged_path_is_named_although_the_device_is_asked_only_at_the_end():

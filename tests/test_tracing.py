@@ -8,9 +8,10 @@ import torch
 from torch.nn import functional
 
 import torchspde as ts
-from torchspde.engines.cpu.kernel.pointwise import compile_program, compile_pull_back
+from torchspde.engines.cpu.kernel.pointwise import compile_program
 from torchspde.engines.cpu.simd.values import VECTOR_BYTES
 from torchspde.engines.step.operations import OPERATIONS
+from torchspde.engines.step.program import adjoint
 from torchspde.engines.step.tracing import MAX_NODES, Recorder
 
 DTYPES = [torch.float32, torch.float64]
@@ -28,7 +29,7 @@ def _arguments(reaction, u):
 def compiled_values(reaction, u):
     program, values, entries, parameters = _arguments(reaction, u)
     out = torch.empty_like(values)
-    react = compile_program(program, u.dtype)
+    react = compile_program(program, u.dtype, 1)
     react.ctypes(values.data_ptr(), out.data_ptr(), entries, parameters.data_ptr(), 0, 0)
     return out[: len(u)]
 
@@ -36,7 +37,7 @@ def compiled_values(reaction, u):
 def compiled_slopes(reaction, u):
     program, values, entries, parameters = _arguments(reaction, u)
     out = torch.ones_like(values)
-    pull_back = compile_pull_back(program, (), 0, u.dtype)
+    pull_back = compile_program(adjoint(program, [("input", 0)]), u.dtype, 1)
     pull_back.ctypes(values.data_ptr(), out.data_ptr(), entries, parameters.data_ptr(), 0, 0)
     return out[: len(u)]
 
@@ -205,12 +206,9 @@ def test_new_values_of_captured_numbers_are_used_without_compiling_again():
         return value, *torch.autograd.grad(value, rate)
 
     first = run("fused")
-    compilations = compile_program.cache_info().misses, compile_pull_back.cache_info().misses
+    compilations = compile_program.cache_info().misses
     numbers["shift"] = 0.9
     rate.data.fill_(-1)
     torch.testing.assert_close(run("fused"), run("torch"))
     assert run("fused")[0] != first[0]
-    assert compilations == (
-        compile_program.cache_info().misses,
-        compile_pull_back.cache_info().misses,
-    )
+    assert compilations == compile_program.cache_info().misses

@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 
 from torchspde.engines.base import Engine, Settings, cannot_fuse
-from torchspde.engines.gpu import engine as gpu
+from torchspde.engines.fused import FusedEngine
 from torchspde.engines.step.tracing import UntraceableError
 from torchspde.engines.torch_engine import TorchEngine
 from torchspde.model.domain import Points, sizes
 from torchspde.model.precision import full_precision
-from torchspde.noise import trials
 
 
 def choose_engine(
@@ -27,10 +26,6 @@ def choose_engine(
     return plain, reason
 
 
-def _uses_triton(plain: TorchEngine) -> bool:
-    return plain.spde.device.type != "cpu" or "cpu" in trials.DEVICES  # in its interpreter
-
-
 def _obstacle(plain: TorchEngine, settings: Settings, grids: Sequence[Points]) -> str | None:
     spde = plain.spde
     if settings.engine == "torch":
@@ -41,16 +36,14 @@ def _obstacle(plain: TorchEngine, settings: Settings, grids: Sequence[Points]) -
         return "the fused engine solves in one dimension only"
     if spde.drift is not None:
         return "the fused engine takes pointwise terms only, and there is a drift"
-    if _uses_triton(plain):
-        return trials.obstacle(spde.device) or gpu.obstacle(spde, grids)
+    if spde.device.type != "cpu":
+        return f"there is no fused engine for the device {spde.device}"
     if odd := [points for points in grids if sizes(spde.padded(points))[0] % 2]:
         return f"the fused engine needs an even number of points, not {odd[0]}"
     return None
 
 
 def _fused_engine(plain: TorchEngine, settings: Settings, memory_budget: int) -> Engine:
-    if _uses_triton(plain):
-        return gpu.TritonEngine(plain, memory_budget, settings.engine == "fused")
-    from torchspde.engines.cpu.engine import FusedEngine  # loading Numba takes time
+    from torchspde.engines.cpu.launch import CpuBackend  # loading Numba takes time
 
-    return FusedEngine(plain.scheme, plain.capture, memory_budget)
+    return FusedEngine(plain.scheme, plain.capture, memory_budget, CpuBackend(plain.spde))

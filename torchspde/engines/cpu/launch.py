@@ -1,111 +1,171 @@
-"""Laying out a segment's memory, and running the kernels on it."""
+"""The CPU's back end: laying out a segment's memory, and running the kernel on it."""
 
+import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchspde.engines.base import Resolution, Segment
+from torchspde.engines.base import Appetite, Resolution, Segment
 from torchspde.engines.cpu import sobol
-from torchspde.engines.cpu.kernel import fft, forward, reverse
-from torchspde.engines.cpu.kernel.records import (
-    DRIFT,
-    FORCING,
-    LINEAR,
-    MULTIPLIED,
-    NOISE,
-    Job,
-    PathRecord,
-    Variant,
-)
+from torchspde.engines.cpu.kernel import fft, sweeps
+from torchspde.engines.cpu.kernel.records import Base, Job, PathRecord, Variant
 from torchspde.engines.cpu.noise import key_table
 from torchspde.engines.cpu.simd import threads
 from torchspde.engines.cpu.simd.compiler import kernel, pack
 from torchspde.engines.cpu.simd.values import VECTOR_BYTES
+from torchspde.engines.cpu.translation import Shape, translate
+from torchspde.engines.fused import Inputs
+from torchspde.engines.step.description import Learnt, Step, transposed
 from torchspde.model.domain import sizes
 from torchspde.model.spde import SPDE
 from torchspde.noise.sobol import Lead
 
+_CHUNK_WORK = 2**25  # point-steps that make the cost of a call negligible
 _TILE_POINTS = 128  # grid values times vectors of a tile that stays in the first-level cache
 _TAPE_POINTS = 2048  # the same, times steps, of a tape that stays in the second
 _WIDEST = 8
 
 
-def values_of(spde: SPDE, resolution: Resolution) -> int:
-    """How many grid values the program takes, for one sample."""
+def _points(spde: SPDE, resolution: Resolution) -> int:
     (points,) = sizes(spde.padded(resolution.points))
-    return points * spde.components * (1 if spde.multiplier is None else 2)
+    return points
 
 
-def widest(values: int) -> int:
+def _values(spde: SPDE, step: Step, resolution: Resolution) -> int:
+    """How many grid values the programs take, for one sample."""
+    grids = sum(len(stage.inputs) for stage in step.stages)
+    return _points(spde, resolution) * max(grids, step.components)
+
+
+def _widest(values: int) -> int:
     """The most vectors of samples that a tile with so many grid values has."""
     return max(1, min(_WIDEST, _TILE_POINTS // values))
 
 
-def tape_bytes(spde: SPDE, resolutions: Sequence[Resolution], learn_decay: bool) -> int:
-    """What a tile of one vector stores for each step of the finest path."""
-    finest = resolutions[0]
-    values = sum(values_of(spde, path) * path.steps for path in resolutions) / finest.steps
-    return int(VECTOR_BYTES * (finest.cells * spde.components + values * (3 if learn_decay else 1)))
+class CpuBackend:
+    """Runs tiles of samples, one in each vector lane, on torch's threads."""
+
+    name = "fused"
+
+    def __init__(self, spde: SPDE) -> None:
+        self.spde = spde
+
+    def prepare(self, *_: object) -> None:
+        """One kernel serves every grid."""
+
+    def appetite(
+        self, steps: Sequence[Step], resolutions: Sequence[Resolution], learnt: Learnt
+    ) -> Appetite:
+        spde, finest, count = self.spde, resolutions[0], torch.get_num_threads()
+        values = _values(spde, steps[0], finest)
+        least = count * _widest(values) * VECTOR_BYTES // spde.dtype.itemsize
+        pairs = zip(steps, resolutions, strict=True)
+        taped = sum(_values(spde, step, path) * path.steps for step, path in pairs) / finest.steps
+        tape = finest.cells * spde.components + taped * (3 if learnt.all_rows else 1)
+        best = max(least, _CHUNK_WORK // (values * finest.steps))
+        return Appetite(least, best, 0, int(count * VECTOR_BYTES * tape))
+
+    def advance(
+        self, steps: Sequence[Step], segment: Segment, inputs: Inputs
+    ) -> tuple[list[Tensor], bool]:
+        launch = _Launch(self.spde, steps, segment, inputs, None)
+        saved = [launch.result(record, record.save_count) for record in launch.records]
+        return saved, not launch.run(1)[0]
+
+    def pull_back(
+        self,
+        steps: Sequence[Step],
+        segment: Segment,
+        inputs: Inputs,
+        learnt: Learnt,
+        cotangents: Sequence[Tensor],
+        learn_start: bool,
+    ) -> Inputs:
+        launch, ends = _Launch(self.spde, steps, segment, inputs, learnt), [0]
+        for record, cotangent in zip(launch.records, cotangents, strict=True):
+            record.cotangent = cotangent = cotangent.resolve_conj().resolve_neg()
+            record.cotangent_sample_stride, record.cotangent_save_stride, *rest = cotangent.stride()
+            record.cotangent_component_stride, record.cotangent_mode_stride = rest[0], rest[-1]
+            record.conjugate_table = record.table.conj_physical()
+            record.totals_offset = ends[-1]
+            rows = record.learnt_rows * record.modes * launch.parts
+            ends.append(
+                ends[-1] + rows + learnt.profiles * 2 * record.pairs + len(learnt.parameters)
+            )
+        starts = [launch.result(r, 1)[:, 0] if learn_start else None for r in launch.records]
+        totals = np.split(launch.run(ends[-1]), ends[1:-1])
+        parameters = np.zeros(len(inputs.parameters))
+        tables, profiles = [], []
+        for step, record, own, given in zip(
+            steps, launch.records, totals, inputs.profiles, strict=True
+        ):
+            first, points = record.learnt_rows * record.modes * launch.parts, 2 * record.pairs
+            last = first + learnt.profiles * points
+            tables.append(_by_table(own[:first], transposed(step, learnt).rows, record))
+            profiles.append(_by_profile(own[first:last], given, launch.variant.walls))
+            parameters[list(learnt.parameters)] += own[last:]
+        return Inputs(torch.from_numpy(parameters).to(self.spde.dtype), tables, profiles, starts)
 
 
-@dataclass(frozen=True)
-class Pointwise:
-    """The compiled program and its parameters. The addresses are 0 if there is none."""
-
-    parameters: Tensor
-    evaluate: int = 0
-    pull_back: int = 0
-    learnt: tuple[int, ...] = ()
-    learnt_profiles: int = 0
+def _by_table(totals: np.ndarray, rows: list[int], record: PathRecord) -> Tensor:
+    table = record.table.numpy()
+    found = np.zeros_like(table)
+    totals = totals.view(np.complex128) if record.table.is_complex() else totals
+    found.reshape(-1, table.shape[-1])[rows, : record.modes] = totals.reshape(len(rows), -1)
+    return torch.from_numpy(found)
 
 
-class Inputs(NamedTuple):
-    """A tensor of each kind for each path; or their gradients."""
+def _by_profile(totals: np.ndarray, profiles: Tensor, walls: bool) -> Tensor | None:
+    if not len(totals):
+        return None
+    found, points = np.zeros(profiles.shape), profiles.shape[1]
+    found[: len(totals) // points, fft.order(points, walls)] = totals.reshape(-1, points)
+    return torch.from_numpy(found).to(profiles.dtype)
 
-    tables: Sequence[Any]
-    profiles: Sequence[Any]
-    states: Sequence[Any]
+
+@functools.lru_cache(maxsize=256)
+def _scale(length: float, points: int, dtype: torch.dtype) -> Tensor:
+    """The transform gives twice the sum over the grid."""
+    return torch.tensor(length**0.5 / (2 * points), dtype=dtype, device="cpu")
 
 
-class Launch:
-    """One run of a kernel over a segment."""
+class _Launch:
+    """One run of the kernel over a segment; with a reverse sweep if anything is `learnt`."""
 
     def __init__(
-        self, spde: SPDE, segment: Segment, inputs: Inputs, program: Pointwise, taped: bool
+        self,
+        spde: SPDE,
+        steps: Sequence[Step],
+        segment: Segment,
+        inputs: Inputs,
+        learnt: Learnt | None,
     ) -> None:
-        self.spde, self.segment, self.program, self.dtype = spde, segment, program, spde.dtype
-        finest, series = segment.resolutions[0], spde.domain.axes[0].series
-        walls, multiplied = series != "periodic", spde.multiplier is not None
-        self.variant = Variant(walls, walls or spde.dealias != 1, multiplied)
-        self.parts = 1 if walls else 2
-        samples, steps, values = len(segment.samples), len(segment.span), values_of(spde, finest)
-        self.lanes = VECTOR_BYTES // self.dtype.itemsize
+        self.spde, self.segment, self.learnt = spde, segment, learnt
+        finest, walls = segment.resolutions[0], not spde.domain.is_complex
+        self.variant, self.parts = Variant(walls, walls or spde.dealias != 1), 1 if walls else 2
+        samples, span = len(segment.samples), len(segment.span)
+        values = _values(spde, steps[0], finest)
+        self.lanes = VECTOR_BYTES // spde.dtype.itemsize
         vectors = -(-samples // self.lanes)
-        self.threads = threads.thread_count(vectors, vectors * self.lanes * steps * values)
-        width = min(widest(values), vectors // self.threads)
+        self.threads = threads.thread_count(vectors, vectors * self.lanes * span * values)
+        width = min(_widest(values), vectors // self.threads)
         self.width = width = (
-            max(1, min(width, _TAPE_POINTS // (values * steps))) if taped else width
+            max(1, min(width, _TAPE_POINTS // (values * span))) if learnt else width
         )
         tiles = -(-vectors // width)
-        self._used = len(segment.resolutions)  # the counters at the start of the scratch
-        self.reacts = bool(program.evaluate) and spde.reaction is not None
-        self.records = [
-            self._record(*path)
-            for path in zip(
-                segment.resolutions, segment.strides, segment.saves, *inputs, strict=True
-            )
-        ]
-        size = self.records[0].modes * width
-        rows = 2 + (steps * self.parts // 2 if taped else 0)
+        self._used = self._work = 0
+        self._translations: list[object] = []  # which the records point into
+        self._reserve(8 * len(steps))  # the counters of saves
+        paths = zip(steps, segment.resolutions, segment.saves, *inputs[1:], strict=True)
+        self.records = [self._record(*path) for path in paths]
+        radix = max(fft.largest_radix(2 * record.pairs) for record in self.records)
+        spectrum = finest.cells * width * VECTOR_BYTES
         self.job = Job(
             paths=0,
             path_count=len(self.records),
             components=spde.components,
-            sine=int(series == "sine"),
             keys=key_table(*segment.stream.keys(spde.components)),
             first_sample=segment.samples.start,
             sample_step=segment.samples.step,
@@ -117,16 +177,15 @@ class Launch:
             width=width,
             tiles=tiles,
             threads=self.threads,
-            program=program.evaluate,
-            reacts=int(self.reacts),
-            pull_back=program.pull_back,
-            parameters=program.parameters,
-            work_offset=self._reserve(values // 2 * width),
-            extra_offset=self._reserve(size * multiplied),
-            spare_offset=self._reserve(max(fft.largest_radix(2 * r.pairs) for r in self.records)),
-            noise_offset=self._reserve(spde.components * (2 * width + rows * size)),
-            noise_length=2 * width + rows * size,
+            parameters=inputs.parameters,
+            work_offset=self._reserve(self._work),
+            spare_offset=self._reserve(max(2 * radix * VECTOR_BYTES, 4 * spectrum * walls)),
+            real_mode_offset=self._reserve(4 * spde.components * width * VECTOR_BYTES),
+            noise_offset=self._reserve(spde.components * spectrum * (span + 3 if learnt else 4)),
         )
+        if learnt:
+            self.job.reverse, self.job.learnt_profiles = 1, learnt.profiles
+            self.job.learnt_parameters = len(learnt.parameters)
         if segment.stream.sobol and (lead := segment.stream.sobol.lead(segment.stream)):
             self._add_lead(lead)
 
@@ -136,60 +195,47 @@ class Launch:
         self._generator = generator = sobol.Generator(lead, self.segment.samples)
         job.lead, job.lead_request = generator.function.address, generator.request
         vectors = sobol.padded_blocks(lead) * len(lead.rate) * self.width
-        job.lead_offset = self._reserve(vectors // 2)
+        job.lead_offset = self._reserve(vectors * VECTOR_BYTES)
         job.lead_modes, job.lead_entries = sizes(lead.points)[0] // self.parts, lead.shape[-1]
         job.block_length, job.block_lag, job.turns = lead.length, lead.lag, lead.turns
         job.draws = int(lead.length > 1 or lead.points != points)
         job.first_draw = lead.block_start(job.first_step) // 4 * 4
 
-    def _reserve(self, entries: int) -> int:
-        self._used += entries
-        return self._used - entries
-
-    def _coefficients(self, modes: int) -> int:
-        """The complex vectors that hold a tile's coefficients of all components."""
-        return -(-self.spde.components * modes * self.width * self.parts // 2)
-
-    def _slots(self, stride: int, points: int) -> tuple[list[int], np.ndarray]:
-        """The slot of each row of a path's tables, and the factor that it takes there."""
-        # The kernel's analysis gives twice the sum, and its real normals have the variance ½.
-        analysis = self.spde.domain.length**0.5 / (2 * points)
-        factors = {LINEAR: 1.0, DRIFT: analysis * self.reacts}
-        factors |= dict.fromkeys(range(NOISE, NOISE + stride), (2 / self.parts) ** 0.5)
-        factors |= {MULTIPLIED: analysis} if self.variant.multiplied else {}
-        factors |= {FORCING: 1.0} if self.spde.domain.lifted else {}
-        return list(factors), np.array(list(factors.values()))
+    def _reserve(self, size: int) -> int:
+        offset = self._used
+        self._used += size + -size % (2 * VECTOR_BYTES)
+        return offset
 
     def _record(
         self,
+        step: Step,
         resolution: Resolution,
-        stride: int,
         saves: Sequence[int],
         table: Tensor,
         profiles: Tensor,
         state: Tensor,
     ) -> PathRecord:
-        components, modes, points = (
-            self.spde.components,
-            resolution.cells // self.parts,
-            profiles.shape[1],
-        )
-        source = table.detach().numpy().reshape(len(table), components, -1)[..., :modes]
-        slots, factors = self._slots(stride, points)
-        rows = np.zeros((components, modes, self.variant.slots), dtype=source.dtype)
-        rows[..., slots] = source.transpose(1, 2, 0) * factors
-        tiled = 0
+        spde, finest = self.spde, self.segment.resolutions[0]
+        modes, points = resolution.cells // self.parts, _points(spde, resolution)
+        shape = Shape(modes, points, finest.cells // self.parts, self.width, self.parts, spde.dtype)
+        adjoint = transposed(step, self.learnt) if self.learnt else None
+        translation, stride = translate(step, adjoint, shape), finest.steps // resolution.steps
+        self._translations.append(translation)
+        self._work = max(self._work, translation.bytes[Base.WORK])
+        tiled: Tensor | int = 0
         if len(profiles):
             ordered = profiles.detach().numpy()[:, fft.order(points, self.variant.walls)]
             spread = ordered.reshape(-1, 1, 2, 1).repeat(self.width, 1).repeat(self.lanes, 3)
-            tiled = torch.from_numpy(spread)  # type: ignore[assignment]
+            tiled = torch.from_numpy(spread)
         state = state.resolve_conj().resolve_neg()
-        return PathRecord(
+        record = PathRecord(
             modes,
             points // 2,
             stride,
-            torch.from_numpy(rows),
-            *fft.plan(points, self.dtype),
+            *fft.plan(points, spde.dtype),
+            scale=_scale(spde.domain.length, points, spde.dtype),
+            instructions=translation.forward,
+            table=table.detach().contiguous(),
             profiles=tiled,
             start=state,
             start_sample_stride=state.stride(0),
@@ -197,97 +243,37 @@ class Launch:
             start_mode_stride=state.stride(-1),
             saves=torch.from_numpy(np.array(saves, dtype=np.int64)),
             save_count=len(saves),
-            state_offset=self._reserve(self._coefficients(modes)),
+            own_offset=self._reserve(translation.bytes[Base.OWN]),
         )
+        if adjoint:
+            record.adjoint_instructions, record.learnt_rows = (
+                translation.backward,
+                len(adjoint.rows),
+            )
+            record.tape_length = translation.bytes[Base.TAPE]
+            record.tape_offset = self._reserve(
+                len(self.segment.span) // stride * record.tape_length
+            )
+        return record
 
-    def _result(self, record: PathRecord, saves: int) -> Tensor:
+    def result(self, record: PathRecord, saves: int) -> Tensor:
         """Make the record's result, and view it as `[samples, saves, component?, entries]`."""
         state = self.spde.state_shape(record.modes * self.parts)
-        kind = f"{'f' if self.variant.walls else 'c'}{self.parts * self.dtype.itemsize}"
+        kind = f"{'f' if self.variant.walls else 'c'}{self.parts * self.spde.dtype.itemsize}"
         record.result = torch.from_numpy(np.empty((saves, *state, self.job.padded_samples), kind))
         return record.result.movedim(-1, 0)[: self.job.samples]
 
-    def _run(self, emit: Any, outputs: np.ndarray) -> None:
-        """Each thread gets zeroed scratch memory, and its own row of `outputs`."""
-        compiled = kernel(emit, self.dtype, self.variant)
+    def run(self, totals: int) -> np.ndarray:
+        """Each thread gets zeroed scratch memory and its own totals. Returns their sum."""
+        compiled = kernel(sweeps.solve, self.spde.dtype, self.variant)
         self.job.paths = pack(*self.records)
         job = pack(self.job)
+        shares = np.zeros((self.threads, totals + 8))  # a spare cache line keeps threads apart
 
         def work(thread: int) -> None:
-            scratch = np.zeros((self._used + 1) * 2 * VECTOR_BYTES, dtype=np.uint8)
+            scratch = np.zeros(self._used + 2 * VECTOR_BYTES, dtype=np.uint8)
             aligned = scratch.ctypes.data + -scratch.ctypes.data % (2 * VECTOR_BYTES)
-            compiled(job, thread, aligned, outputs[thread].ctypes.data)
+            compiled(job, thread, aligned, shares[thread].ctypes.data)
 
         threads.run(work, self.threads)
-
-    def advance(self) -> tuple[list[Tensor], bool]:
-        """Each path's saved states, and whether all are finite."""
-        saved = [self._result(record, record.save_count) for record in self.records]
-        failed = np.zeros((self.threads, 1), dtype=np.int64)
-        self._run(forward.advance, failed)
-        return saved, not failed.any()
-
-    def _lay_out_reverse(self, record: PathRecord, cotangent: Tensor) -> int:
-        """Give a record its tape and its sums. Returns how many totals it has."""
-        job, components, slots = self.job, self.spde.components, self.variant.slots
-        record.cotangent = cotangent = cotangent.resolve_conj().resolve_neg()
-        record.cotangent_sample_stride, record.cotangent_save_stride, *strides = cotangent.stride()
-        record.cotangent_component_stride, record.cotangent_mode_stride = strides[0], strides[-1]
-        grid, state = record.pairs * self.width, self._coefficients(record.modes)
-        inputs = grid * components * (1 + self.variant.multiplied)
-        record.tape_length = 2 * inputs + state if job.learn_decay else inputs
-        record.tape_offset = self._reserve(
-            len(self.segment.span) // record.stride * record.tape_length
-        )
-        record.sums_offset = self._reserve(slots * state)
-        record.program_sums_offset = self._reserve(
-            job.learnt_profiles * grid + job.learnt_parameters
-        )
-        tables = components * record.modes * slots * self.parts
-        return tables + job.learnt_profiles * 2 * record.pairs + job.learnt_parameters
-
-    def pull_back(
-        self, inputs: Inputs, cotangents: Sequence[Tensor], learn_start: bool
-    ) -> tuple[Tensor, Inputs]:
-        """The gradients of the parameters and of the inputs; of the states only if wanted."""
-        job, program, ends = self.job, self.program, [0]
-        job.learn_decay = int(self.segment.learn_decay)
-        job.learnt_parameters, job.learnt_profiles = len(program.learnt), program.learnt_profiles
-        for record, cotangent in zip(self.records, cotangents, strict=True):
-            record.totals_offset = ends[-1]
-            ends.append(ends[-1] + self._lay_out_reverse(record, cotangent))
-        starts = [self._result(r, 1)[:, 0] if learn_start else None for r in self.records]
-        shares = np.zeros((self.threads, ends[-1] + 8))  # a spare cache line keeps threads apart
-        self._run(reverse.pull_back, shares)
-        totals = np.split(shares.sum(0), ends[1:])
-        parts = zip(
-            *map(self._gradients, self.records, totals, inputs.tables, inputs.profiles), strict=True
-        )
-        tables, profiles, learnt = parts
-        parameters = np.zeros(len(program.parameters))
-        parameters[list(program.learnt)] = sum(learnt)
-        return torch.from_numpy(parameters).to(self.dtype), Inputs(tables, profiles, starts)
-
-    def _gradients(
-        self, record: PathRecord, totals: np.ndarray, table: Tensor, profiles: Tensor
-    ) -> tuple[Tensor, Tensor | None, np.ndarray]:
-        """A path's totals as the gradients of its tables, its profiles and the parameters."""
-        components, points, learnt = (
-            self.spde.components,
-            2 * record.pairs,
-            self.job.learnt_profiles,
-        )
-        first = components * record.modes * self.variant.slots * self.parts
-        own = totals[:first] if self.variant.walls else totals[:first].copy().view(np.complex128)
-        slots, factors = self._slots(record.stride, points)
-        rows = np.zeros((len(slots), components, table.shape[-1]), dtype=own.dtype)
-        by_mode = own.reshape(components, record.modes, -1)[..., slots] * factors
-        rows[..., : record.modes] = by_mode.transpose(2, 0, 1)
-        by_profile = None
-        if learnt:
-            by_point = np.zeros(profiles.shape)
-            order = fft.order(points, self.variant.walls)
-            by_point[:learnt, order] = totals[first:][: learnt * points].reshape(learnt, points)
-            by_profile = torch.from_numpy(by_point).to(self.dtype)
-        by_table = torch.from_numpy(rows.reshape(table.shape)).to(table.dtype)
-        return by_table, by_profile, totals[first + learnt * points :]
+        return shares.sum(0)[:totals]

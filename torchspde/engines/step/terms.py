@@ -1,29 +1,34 @@
-"""A scheme's pointwise terms as one program, from the values that the kernel's transforms give.
+"""A scheme as a `Step`: its pointwise terms, traced into one program, between its tables' rows.
 
-Its inputs are each component's state and then, with a multiplier, each one's noise. Its outputs are
-each component's reaction and then, with a multiplier, each one's multiplied noise.
+The program's inputs are each component's state and then, with a multiplier, each one's noise. Its
+outputs are each component's reaction, if there is one, and then each one's multiplied noise.
 """
+
+import functools
+import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from torchspde.engines.base import Resolution
 from torchspde.engines.capture import CHANGED
+from torchspde.engines.step.description import Basis, Learnt, Product, Spectrum, Stage, Step
 from torchspde.engines.step.program import Program, Symbol
 from torchspde.engines.step.tracing import Recorder, UntraceableError
 from torchspde.errors import ReplayError
+from torchspde.model.axis import along, constant_table, moved
+from torchspde.model.domain import Domain, Points, sizes
 from torchspde.model.precision import full_precision
 from torchspde.schemes.base import Scheme
 from torchspde.schemes.step import Rows, corrected, corrects, noise_variance, tamed
 
 
 class Terms:
-    """The program of a scheme, with its parameters as they are now.
+    """The steps of a scheme, with its parameters as they are now.
 
     Attributes:
-        parameters: their values; the slope alone if the program is linear.
-        learnt: the slots of those that need a gradient.
-        variances: how many profiles, at the front, are the variances of the components' noises.
+        parameters: their values; the slope alone if the reaction is linear.
 
     Raises:
         UntraceableError: if the reaction or the multiplier cannot be compiled.
@@ -31,27 +36,25 @@ class Terms:
 
     def __init__(self, scheme: Scheme) -> None:
         self.scheme, self.spde = scheme, scheme.spde
-        spde, (axis,) = scheme.spde, scheme.spde.domain.axes
-        self.variances = spde.components if corrects(scheme) else 0
+        spde = scheme.spde
+        self._basis = tuple(axis.series for axis in spde.domain.axes)
+        self._variances = spde.components if corrects(scheme) else 0  # the first profiles
         used = {
             "root_dt": corrects(scheme),
             "dt": scheme.tamed,
-            "sign": axis.series == "sine",
-            "lift": axis.lifted,
+            "sign": "sine" in self._basis,
+            "lift": spde.domain.lifted,
         }
-        self._profiles = [name for name, wanted in used.items() if wanted]
+        self._profiles = tuple(name for name, wanted in used.items() if wanted)
         recorder = Recorder(spde.dtype, spde.device)
         self.program = Program() if spde.linear_and_additive else self._trace(recorder)
-        self.learnt: tuple[int, ...] = ()
-        if self.program.is_linear:
+        self._linear = self.program.is_linear
+        given = [] if self._linear else recorder.parameters
+        self._slots = tuple(n for n, p in enumerate(given) if getattr(p, "requires_grad", False))
+        if self._linear:
             self.parameters = spde.react(torch.ones(1, dtype=spde.dtype, device=spde.device))
-            return
-        numbers = [p.item() if isinstance(p, Tensor) else p for p in recorder.parameters]
-        self.parameters = torch.tensor(numbers, dtype=spde.dtype, device="cpu")
-        for slot, parameter in enumerate(recorder.parameters):
-            if isinstance(parameter, Tensor) and parameter.requires_grad:
-                self.parameters[slot] = parameter.reshape(())
-                self.learnt += (slot,)
+        else:
+            self.parameters = _stacked(given, spde.dtype, spde.device)
 
     def check_unchanged(self) -> None:
         """Raise unless tracing again gives the same program and parameters."""
@@ -65,29 +68,29 @@ class Terms:
 
     def _trace(self, recorder: Recorder) -> Program:
         spde, count = self.spde, self.spde.components
-        places = enumerate(self._profiles, self.variances)
+        places = enumerate(self._profiles, self._variances)
         profile = {name: recorder.leaf("profile", place) for place, name in places}
 
-        def signed(value: Symbol) -> Symbol:  # a sine transform is a cosine one with signs
+        def signed(value: Symbol) -> Symbol:
             return value * profile["sign"] if "sign" in profile else value
 
-        def on_grid(place: int) -> Symbol:  # the transforms are those of a domain of length 1
-            value, length = signed(recorder.leaf("input", place)), spde.domain.length
-            return value if length == 1 else value * Symbol(recorder, recorder(length**-0.5))
+        def on_grid(place: int) -> Symbol:
+            value, volume = signed(recorder.leaf("input", place)), spde.domain.volume
+            return value if volume == 1 else value * Symbol(recorder, recorder(volume**-0.5))
 
         u = [on_grid(place) for place in range(count)]
         u = [value + profile["lift"] for value in u] if "lift" in profile else u
-        outputs: list[Symbol | None] = [None] * count
+        outputs: list[Symbol] = []
         if spde.reaction is not None:
             f = recorder.call("reaction", spde.reaction, u)
             if self.scheme.tamed:
                 size = sum((part * part for part in f[1:]), f[0] * f[0])
                 f = [tamed(part, size, profile["dt"]) for part in f]
-            outputs = [signed(part) for part in f]
+            outputs += map(signed, f)
         if spde.multiplier is not None:
             for own, sigma in enumerate(recorder.call("multiplier", spde.multiplier, u)):
                 noise, one = on_grid(count + own), Symbol(recorder, recorder.number(1))
-                if self.variances and (
+                if self._variances and (
                     slope := recorder.cotangents([(sigma.node, one)]).get(u[own].node)
                 ):
                     noise = corrected(
@@ -96,20 +99,99 @@ class Terms:
                 outputs.append(signed(sigma * noise))
         return recorder.finish(outputs)
 
-    def profiles(self, resolution: Resolution, tables: Tensor) -> Tensor:
-        """What the program needs at each grid point of a path, `[profiles, padded points]`."""
-        spde, domain = self.spde, self.spde.domain
+    def step(self, stride: int) -> Step:
+        """That of a path which takes `stride` normals in a step."""
+        program = Program() if self._linear else self.program
+        return _described(
+            program, Rows.places(self.spde, stride), self.spde.components, self._basis
+        )
+
+    def learnt(self, learn_decay: bool) -> Learnt:
+        """What a backward pass must find."""
+        all_rows = learn_decay or (self._linear and self.parameters.requires_grad)
+        return Learnt(all_rows, self._variances, self._slots)
+
+    def tables(self, table: Tensor, parameters: Tensor) -> Tensor:
+        """A scheme's table, as the step takes it."""
+        if not self._linear:
+            return table
+        # f = c·u acts on each mode alone, so it joins the table and needs no transform.
+        rows = Rows.of(table.unbind(), self.spde)
+        return torch.stack(rows._replace(linear=rows.linear + parameters * rows.drift).listed())
+
+    def profiles(self, resolution: Resolution, table: Tensor) -> Tensor:
+        """What the program needs at each point of a path's padded grid, `[profiles, points]`."""
+        spde = self.spde
         points, dt = spde.padded(resolution.points), spde.final_time / resolution.steps
-        assert isinstance(points, int)
-        rows = torch.empty(len(self._profiles), points, dtype=spde.dtype, device=spde.device)
-        for row, name in zip(rows, self._profiles, strict=True):
-            if name == "sign":
-                row[::2], row[1::2] = 1, -1
-            elif name == "lift":
-                row[:] = domain.synthesise(domain.lift(2, row.device), points)
-            else:
-                row[:] = dt if name == "dt" else dt**0.5
-        if not self.variances:
-            return rows
-        variance = noise_variance(Rows.of(tables.unbind(), spde), spde)
-        return torch.cat([variance.reshape(self.variances, -1).expand(-1, points), rows])
+        fixed = _fixed_profiles(self._profiles, spde.domain, points, dt, spde.dtype, spde.device)
+        if not self._variances:
+            return fixed
+        variance = noise_variance(Rows.of(table.unbind(), spde), spde)
+        variance = variance.expand(self._variances, *sizes(points))
+        return torch.cat([variance.flatten(1), fixed])
+
+
+def _stacked(given: list[float | Tensor], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Numbers and single entries as one vector, without a wait for the device."""
+    numbers = [0.0 if isinstance(p, Tensor) else p for p in given]
+    vector = moved(torch.tensor(numbers, dtype=dtype, device="cpu"), device)
+    if not any(isinstance(p, Tensor) for p in given):
+        return vector
+    pairs = zip(given, vector.unbind(), strict=True)
+    return torch.stack(
+        [moved(p.reshape(()).to(dtype), device) if isinstance(p, Tensor) else n for p, n in pairs]
+    )
+
+
+@constant_table
+def _fixed_profiles(
+    names: tuple[str, ...],
+    domain: Domain,
+    points: Points,
+    dt: float,
+    dtype: torch.dtype,
+    device: torch.device,
+) -> Tensor:
+    rows = torch.ones(len(names), *sizes(points), dtype=torch.float64, device="cpu")
+    for row, name in zip(rows, names, strict=True):
+        if name == "sign":
+            for axis, dim, count in domain.each(sizes(points)):
+                if axis.series == "sine":
+                    row *= along(1 - 2 * (torch.arange(count, device="cpu") % 2), dim)
+        elif name == "lift":
+            lift = domain.lift(domain.check_points(2), row.device)
+            row *= domain.synthesise(lift.to(domain.dtype(row.dtype)), points)
+        else:
+            row *= dt if name == "dt" else math.sqrt(dt)
+    return rows.flatten(1).to(dtype).to(device)
+
+
+@functools.lru_cache(maxsize=256)
+def _described(program: Program, rows: Rows, components: int, basis: Basis) -> Step:
+    multiplied, outputs = rows.multiplied is not None, len(program.outputs)
+
+    def products(c: int) -> Iterator[tuple[Spectrum, int | None, Spectrum]]:
+        state, change = Spectrum("state", c), Spectrum("change", c)
+        noise = Spectrum("input", components + c) if multiplied else change
+        yield change, rows.linear, state
+        if outputs:
+            yield Spectrum("input", c), None, state
+        if outputs > components * multiplied:
+            yield change, rows.drift, Spectrum("output", c)
+        for before, row in enumerate(reversed(rows.noise)):
+            yield noise, row, Spectrum("normal", c, before)
+        if multiplied:
+            yield change, rows.multiplied, Spectrum("output", outputs - components + c)
+        if rows.forcing is not None:
+            yield change, rows.forcing, Spectrum("one")
+
+    stage = Stage(program, (basis,) * components * (1 + multiplied), (basis,) * outputs)
+    return Step(
+        components,
+        (stage,) if outputs else (),
+        tuple(
+            Product(target, None if row is None else row * components + c, source)
+            for c in range(components)
+            for target, row, source in products(c)
+        ),
+    )

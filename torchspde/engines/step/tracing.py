@@ -86,7 +86,8 @@ class Recorder(Builder):
         else:
             shape = f" of shape {tuple(operand.shape)}" if isinstance(operand, Tensor) else ""
             raise UntraceableError(f"combines u with a {type(operand).__name__}{shape}")
-        if math.isnan(operand.item() if isinstance(operand, Tensor) else operand):
+        on_host = not isinstance(operand, Tensor) or operand.is_cpu
+        if on_host and math.isnan(operand.item() if isinstance(operand, Tensor) else operand):
             # The recording tensor holds NaN, so this also catches its values read by a back door.
             raise UntraceableError("uses a number that is NaN")
         if key not in self._slots:

@@ -16,7 +16,7 @@ from torchspde.engines.cpu.simd.compiler import KINDS, callback
 from torchspde.engines.cpu.simd.control import loop
 from torchspde.engines.cpu.simd.memory import Array, Variable
 from torchspde.engines.cpu.simd.values import Value, constant, halves, intrinsic, lanes_of, where
-from torchspde.engines.step.program import Program, adjoint
+from torchspde.engines.step.program import Program
 
 _OPERATIONS: dict[str, Callable[..., Value]] = {
     **{name: getattr(operator, name) for name in "add sub mul neg abs lt le eq".split()},  # noqa: SIM905
@@ -77,51 +77,30 @@ class _Call:
 
 
 @functools.lru_cache(maxsize=256)
-def compile_program(program: Program, dtype: torch.dtype) -> Any:
-    """`evaluate(inputs, outputs, entries, parameters, profiles)`."""
+def compile_program(program: Program, dtype: torch.dtype, outputs: int, profiles: int = 0) -> Any:
+    """`evaluate(inputs, work, entries, parameters, profiles, sums)`.
+
+    The first `outputs` results replace the weights in `work`. An adjoint has more, which are added
+    to `sums`: an array for each of so many `profiles`, and then a vector for each parameter.
+    """
+    kind = KINDS[dtype]
 
     def evaluate(
-        source: Value, target: Value, entries: Value, scalars: Value, fixed: Value
+        source: Value, work: Value, entries: Value, scalars: Value, fixed: Value, sums: Value
     ) -> None:
-        call = _Call(
-            program, KINDS[dtype], entries, scalars, input=source, out=target, profile=fixed
-        )
-        for index in loop(entries):
-            for place, value in enumerate(call.outputs(index)):
-                call.array("out", place)[index] = value
-
-    return callback(evaluate)
-
-
-@functools.lru_cache(maxsize=256)
-def compile_pull_back(
-    program: Program, parameters: tuple[int, ...], profiles: int, dtype: torch.dtype
-) -> Any:
-    """`pull_back(inputs, weights, entries, parameters, profiles, sums)`.
-
-    It turns the weights of the outputs into those of the inputs, which are as many, in place. To
-    `sums` it adds those of the first `profiles` profiles, then an entry for each of `parameters`.
-    """
-    kind, count = KINDS[dtype], len(program.outputs)
-    leaves = [("input", n) for n in range(count)] + [("profile", n) for n in range(profiles)]
-    reverse = adjoint(program, leaves + [("parameter", slot) for slot in parameters])
-
-    def pull_back(
-        source: Value, weights: Value, entries: Value, scalars: Value, fixed: Value, sums: Value
-    ) -> None:
-        call = _Call(
-            reverse, kind, entries, scalars, input=source, weight=weights, profile=fixed, sums=sums
-        )
-        totals = [Variable(constant(0, kind, lanes_of(kind))) for _ in parameters]
+        arrays = {"input": source, "weight": work, "profile": fixed, "sums": sums}
+        call = _Call(program, kind, entries, scalars, **arrays)
+        zero = constant(0, kind, lanes_of(kind))
+        totals = [Variable(zero) for _ in program.outputs[outputs + profiles :]]
         for index in loop(entries):
             found = call.outputs(index)
-            for place in range(count):
+            for place in range(outputs):
                 call.array("weight", place)[index] = found[place]
             for place in range(profiles):
-                call.array("sums", place)[index] += found[count + place]
-            for total, share in zip(totals, found[count + profiles :], strict=True):
+                call.array("sums", place)[index] += found[outputs + place]
+            for total, share in zip(totals, found[outputs + profiles :], strict=True):
                 total.value += operator.add(*halves(share))
         for place, total in enumerate(totals):
-            call.array("sums", profiles).view(lanes_of(kind))[2 * place] += total.value
+            call.array("sums", profiles).view(lanes_of(kind))[place] += total.value
 
-    return callback(pull_back)
+    return callback(evaluate)

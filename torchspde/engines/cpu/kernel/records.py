@@ -1,36 +1,60 @@
-"""What Python tells a kernel. A field is an integer or a tensor outside, and a `Value` inside."""
+"""What Python tells the kernel. A field is an integer or a tensor outside, and a `Value` inside."""
 
+import enum
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-#: The slots of a mode's table. The second normal's slot follows NOISE.
-LINEAR, DRIFT, NOISE, MULTIPLIED, FORCING = 0, 1, 2, 4, 5
+#: The most products in one instruction.
+PRODUCTS = 4
 
 
 class Variant(NamedTuple):
-    """What a kernel is compiled for. Everything else is a run-time value."""
+    """What the kernel is compiled for. Everything else is a run-time value."""
 
     walls: bool  # coefficients are real
     padded: bool
-    multiplied: bool
 
-    @property
-    def slots(self) -> int:
-        """The length of a mode's table."""
-        return 6 if self.walls or self.multiplied else 4
+
+class Operation(enum.IntEnum):
+    """A step is a list of instructions, each of which is one pass over a tile's arrays.
+
+    An instruction is an operation, an argument, and pairs of a `Base` and an offset in bytes.
+    """
+
+    SUM = 0  # target, start, then a row and a source for each of `argument` products
+    SYNTHESIS = 1  # grid, coefficients; the argument says whether they are of sines
+    PROGRAM = 2  # the inputs, the grids that it works on, its sums; the argument is its address
+    ANALYSIS = 3  # coefficients, grid
+    GRADIENT = 4  # sums, adjoint, source
+
+
+INSTRUCTION_WORDS = 2 + 2 * (2 + 2 * PRODUCTS)
+
+
+class Base(enum.IntEnum):
+    """What an address counts from."""
+
+    ZERO = 0
+    OWN = 1  # a path's state, and then the sums of its gradients
+    WORK = 2  # what no step leaves for the next, so that all paths share it
+    TABLE = 3
+    TAPE = 4  # that of this step
+    NORMAL = 5  # those of the finest path's step; one higher, those of the step before
 
 
 @dataclass
 class PathRecord:
-    """One of the coupled paths. Offsets and lengths count complex vectors of the scratch."""
+    """One of the coupled paths. Offsets and lengths count bytes of the scratch."""
 
     modes: Any  # the points between walls, and half of them on a circle
     pairs: Any  # half the points of the padded grid
     stride: Any  # steps of the finest path in one of this path's
-    tables: Any  # [components, modes, slots]
     passes: Any  # the three parts of `fft.plan`
     factors: Any
     phases: Any
+    scale: Any  # the address of the analysis's factor
+    instructions: Any  # their number, and then themselves
+    table: Any
     profiles: Any  # each laid out like a tile's values
     start: Any  # [samples, components, modes], with these strides
     start_sample_stride: Any
@@ -38,21 +62,22 @@ class PathRecord:
     start_mode_stride: Any
     saves: Any  # the steps whose states are wanted; the last is the segment's end
     save_count: Any
-    state_offset: Any
+    own_offset: Any
     #: Forward: the saved states, [saves, components, entries, padded samples]. Reverse: the
     #: gradient of the start, as one save, or 0 if it is not wanted.
     result: Any = 0
-    # The rest is for the reverse kernel.
+    # The rest is for the reverse sweep.
+    adjoint_instructions: Any = 0
+    conjugate_table: Any = 0
     cotangent: Any = 0  # [samples, saves, components, modes], with these strides
     cotangent_sample_stride: Any = 0
     cotangent_save_stride: Any = 0
     cotangent_component_stride: Any = 0
     cotangent_mode_stride: Any = 0
-    tape_offset: Any = 0  # for each step the inputs, then perhaps the outputs and the state
+    tape_offset: Any = 0
     tape_length: Any = 0  # that of one step
-    sums_offset: Any = 0  # [components, modes, width, slots]: the tables' gradients, lane by lane
-    program_sums_offset: Any = 0  # the same for the program's profiles and parameters
-    totals_offset: Any = 0  # where both are added up, in float64 numbers from a thread's totals
+    learnt_rows: Any = 0  # they have sums after the state; then the profiles and parameters do
+    totals_offset: Any = 0  # where the lanes are added up, in numbers from a thread's totals
 
 
 @dataclass
@@ -62,7 +87,6 @@ class Job:
     paths: Any  # the records, finest first
     path_count: Any
     components: Any
-    sine: Any
     keys: Any  # for each component
     first_sample: Any
     sample_step: Any
@@ -74,14 +98,11 @@ class Job:
     width: Any
     tiles: Any
     threads: Any
-    program: Any  # the address of the pointwise terms, or 0
-    reacts: Any  # whether they include a reaction
     parameters: Any
     work_offset: Any
-    extra_offset: Any  # a component's multiplied noise
-    spare_offset: Any
-    noise_offset: Any  # for each component one draw's normals, or in reverse the whole segment's
-    noise_length: Any
+    spare_offset: Any  # for the transform, and between walls for a draw
+    real_mode_offset: Any  # on a circle, each component's draw for mode 0
+    noise_offset: Any  # [steps, components, modes]: of one draw, or for a reverse sweep of all
     # For Sobol points, as in `sobol.Lead`:
     lead: Any = 0  # the address of their generator, or 0
     lead_request: Any = 0
@@ -92,8 +113,7 @@ class Job:
     block_lag: Any = 0
     turns: Any = 0
     draws: Any = 1  # whether any Philox normal is needed
-    # The rest is for the reverse kernel.
-    pull_back: Any = 0
-    learnt_parameters: Any = 0
+    # The rest is for the reverse sweep.
+    reverse: Any = 0  # whether there is one
     learnt_profiles: Any = 0
-    learn_decay: Any = 0  # whether all the slots need gradients, which makes the tape longer
+    learnt_parameters: Any = 0

@@ -1,9 +1,10 @@
-"""A kernel's view of its memory: the tile of samples, its paths, and their components.
+"""The kernel's view of its memory: the tile of samples, its noise and its paths.
 
 A coefficient is `Complex` on a circle and `Real` between walls. Grid values are always packed in
 pairs, as complex numbers.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,34 +15,41 @@ from torchspde.engines.cpu.noise import TileNoise
 from torchspde.engines.cpu.simd.compiler import unpack
 from torchspde.engines.cpu.simd.control import call, either, loop, when
 from torchspde.engines.cpu.simd.memory import Array, ComplexArray, RealArray, integer
-from torchspde.engines.cpu.simd.values import I64, Complex, Real, Value, constant, lanes_of, where
+from torchspde.engines.cpu.simd.values import (
+    I64,
+    VECTOR_BYTES,
+    Complex,
+    Real,
+    Value,
+    constant,
+    lanes_of,
+    where,
+)
 from torchspde.noise.reference import ROUNDS
 
 
 class Tile:
-    """The samples that run together. `taped` keeps what the reverse needs."""
+    """The samples that run together."""
 
-    def __init__(
-        self, kind: Any, variant: Variant, job: Value, scratch: Value, taped: bool
-    ) -> None:
-        self.kind, self.variant, self.lanes, self.taped = kind, variant, lanes_of(kind), taped
+    def __init__(self, kind: Any, variant: Variant, job: Value, scratch: Value) -> None:
+        self.kind, self.variant, self.lanes, self.scratch = kind, variant, lanes_of(kind), scratch
         self.job = unpack(Job, job)
-        self.samples = self.job.width * self.lanes
-        self.scratch = ComplexArray(Array.of_vectors(scratch, kind))
+        self.samples, self.reverse = self.job.width * self.lanes, self.job.reverse != 0
         self.next_saves = Array(scratch, I64)  # the scratch starts with a counter for each path
-        self.work = self.scratch + self.job.work_offset
-        self.extra = self.coefficients(self.job.extra_offset)
         self.modes = unpack(PathRecord, self.job.paths).modes
-        #: The real numbers in a coefficient, and the program's inputs (or outputs).
+        #: The real numbers in a coefficient.
         self.parts = 1 if variant.walls else 2
-        self.arrays = self.job.components * (2 if variant.multiplied else 1)
         zero = constant(0, kind, self.lanes)
         self.zero: Any = Real(zero) if variant.walls else Complex(zero, zero)
         self.start = integer(0)
 
-    def coefficients(self, offset: Value) -> Any:
-        """Vectors of coefficients in the scratch."""
-        rows = self.scratch + offset
+    def grids(self, address: Value) -> ComplexArray:
+        """Vectors of packed grid values."""
+        return ComplexArray(Array.of_vectors(address, self.kind))
+
+    def coefficients(self, address: Value) -> Any:
+        """Vectors of coefficients."""
+        rows = self.grids(address)
         return RealArray(rows.parts) if self.variant.walls else rows
 
     def scalars(self, address: Value) -> Any:
@@ -67,44 +75,46 @@ class Tile:
             with when(((step + 1) & (path.record.stride - 1) == 0) & (step >= self.job.first_step)):
                 yield path
 
-    def _noise(self, component: Value) -> ComplexArray:
-        return self.scratch + (self.job.noise_offset + component * self.job.noise_length)
+    def normals(self, step: Value) -> Value:
+        """The address of a step's normals on the finest grid, `[components, modes, width]`."""
+        job = self.job
+        kept = self.reverse & (step >= job.first_step)
+        slot = where(kept, step - job.first_step, step & (4 // self.parts - 1))
+        length = job.components * self.modes * job.width * (self.parts * VECTOR_BYTES)
+        return self.scratch + job.noise_offset + slot * length
 
-    def _noise_row(self, step: Value, component: Value) -> ComplexArray:
-        """A row holds one step on a circle, and two between walls. Two spare vectors come first."""
-        job, walls = self.job, self.variant.walls
-        slot = step & (3 if walls else 1)
-        if self.taped:
-            slot = where(step < job.first_step, slot, step - job.first_step)
-        return self._noise(component) + (2 + (slot >> int(walls)) * self.modes) * job.width
-
-    def normals(self, step: Value, component: Value) -> Any:
-        """The finest path's normals of a step. Real ones have the variance ½."""
-        row = self._noise_row(step, component)
-        return RealArray(row.parts + (step & 1), stride=2) if self.variant.walls else row
+    def _normals_of(self, step: Value, component: Value) -> Any:
+        return self.coefficients(self.normals(step)) + component * self.modes * self.job.width
 
     def begin(self) -> None:
         """Make what the tile's Sobol points give, if there are any."""
         job = self.job
         with when(job.lead != 0):
-            targets = (self.scratch + job.lead_offset).parts
-            call(job.lead, job.lead_request, self.start, job.width, targets)
+            call(job.lead, job.lead_request, self.start, job.width, self.scratch + job.lead_offset)
 
     def draw(self, step: Value) -> None:
         """Make a step's normals. Steps must come in order, from `first_draw` on."""
-        job, apart = self.job, self.job.sample_step
+        job, apart, period = self.job, self.job.sample_step, 4 // self.parts
         first, last = (job.first_sample + n * apart for n in (self.start, job.samples - 1))
-        with when((step & (3 if self.variant.walls else 1) == 0) & (job.draws != 0)):
+        with when((step & (period - 1) == 0) & (job.draws != 0)):
             for component in loop(job.components):
                 keys = Array.of_vectors(job.keys, I64) + component * (2 * ROUNDS)
-                noise = TileNoise(keys, first, last, apart, job.width, self._noise(component))
-                row = self._noise_row(step, component)
+                held = self.grids(self.scratch + job.real_mode_offset) + 2 * component * job.width
+                noise = TileNoise(keys, first, last, apart, job.width, held)
+                rows = [self._normals_of(step + later, component) for later in range(period)]
                 if self.variant.walls:
-                    noise.fill_real(step, self.modes, row)
+                    self._draw_real(noise, step, rows)
                 else:
-                    noise.fill(step, self.modes, row, self._noise_row(step + 1, component))
+                    noise.fill(step, self.modes, *rows)
         with when(job.lead != 0):
             self._steer(step)
+
+    def _draw_real(self, noise: TileNoise, step: Value, rows: list[RealArray]) -> None:
+        drawn, size = self.grids(self.scratch + self.job.spare_offset), self.modes * self.job.width
+        noise.fill_real(step, self.modes, drawn)
+        for at in loop(size):
+            for row, part in zip(rows, [*drawn[at].parts, *drawn[size + at].parts], strict=True):
+                row[at] = Real(part * math.sqrt(2))
 
     def _steer(self, step: Value) -> None:
         """`sobol.steer`, in place."""
@@ -112,20 +122,19 @@ class Tile:
         block = (step + job.block_lag) // job.block_length
         place = step + job.block_lag - block * job.block_length
         turns = Array(job.turns, self.kind) + 2 * place * entries
-        scale = (self.parts / 2) ** 0.5  # real normals have the variance ½ here
         for component in loop(job.components):
-            normals = self.normals(step, component)
+            normals = self._normals_of(step, component)
             for mode in loop(job.lead_modes):
                 entry = component * job.lead_entries + mode
                 cosine, sine = turns[entry], turns[entries + entry]
                 first = (block * entries + entry) * self.parts * job.width
-                targets = (self.scratch + job.lead_offset).parts + first
+                targets = self.grids(self.scratch + job.lead_offset).parts + first
                 for w in loop(job.width):
                     at, steered = mode * job.width + w, []
                     for part, normal in enumerate(normals[at].parts):
                         target = targets[part * job.width + w]
-                        steered.append(target * (cosine * scale) + normal * sine)
-                        targets[part * job.width + w] = target * sine - normal * (cosine / scale)
+                        steered.append(target * cosine + normal * sine)
+                        targets[part * job.width + w] = target * sine - normal * cosine
                     normals[at] = type(self.zero)(*steered)
 
 
@@ -136,61 +145,45 @@ class Path:
         self.tile, job = tile, tile.job
         self.record = record = unpack(PathRecord, job.paths, index)
         self.size, self.grid = record.modes * job.width, record.pairs * job.width
-        self.state = tile.coefficients(record.state_offset)
+        self.own = tile.scratch + record.own_offset
+        self.state = tile.coefficients(self.own)
         self.saves = Array(record.saves, I64)
         self.next_save = tile.next_saves + index
-        self.transform = transform = Transform.at(
-            record.pairs, job.width, record.passes, record.factors, tile.scratch + job.spare_offset
-        )
-        self.basis = Circle(transform, record.modes, tile.variant.padded)
-        if tile.variant.walls:
-            phases = ComplexArray(Array(record.phases, tile.kind))
-            self.basis = Walls(transform, record.modes, True, phases, job.sine)
+        self.scale = Array(record.scale, tile.kind)[0]
+        spare = tile.grids(tile.scratch + job.spare_offset)
+        self.transform = Transform.at(record.pairs, job.width, record.passes, record.factors, spare)
 
-    def components(self) -> Iterator["Component"]:
-        """Each of the components."""
-        for index in loop(self.tile.job.components):
-            yield Component(self, index)
-
-    def entries(self) -> Iterator[tuple[Value, Value]]:
-        """The mode and the place of each of a component's coefficients."""
-        width = self.tile.job.width
-        for mode in loop(self.record.modes):
-            for w in loop(width):
-                yield mode, mode * width + w
+    def basis(self, sine: Value) -> Circle:
+        """The way between coefficients and the grid."""
+        tile, record = self.tile, self.record
+        if not tile.variant.walls:
+            return Circle(self.transform, record.modes, tile.variant.padded)
+        phases = ComplexArray(Array(record.phases, tile.kind))
+        return Walls(self.transform, record.modes, True, phases, sine)
 
     def own_step(self, step: Value) -> Value:
         """How many steps this path has taken when the finest has taken `step`."""
         return step >> (self.record.stride - 1)
 
-    def _tape_offset(self, step: Value, blocks: int) -> Value:
+    def tape(self, step: Value) -> Value:
+        """The address of what is kept of the step that ends with the finest path's `step`."""
         earlier = self.own_step(step - self.tile.job.first_step) * self.record.tape_length
-        return self.record.tape_offset + earlier + self.tile.arrays * self.grid * blocks
-
-    def tape(self, step: Value) -> ComplexArray:
-        """The program's inputs in the step that ends with the finest path's `step`."""
-        return self.tile.scratch + self._tape_offset(step, 0)
-
-    def taped_outputs(self, step: Value) -> ComplexArray:
-        """Its outputs, half analysed. Like the state, they are kept only to learn the decay."""
-        return self.tile.scratch + self._tape_offset(step, 1)
-
-    def taped_state(self, step: Value) -> Any:
-        """The state before that step."""
-        return self.tile.coefficients(self._tape_offset(step, 2))
+        return self.tile.scratch + self.record.tape_offset + earlier
 
     def load_start(self) -> None:
         """Set the state to that at the start of the segment."""
-        record = self.record
-        for part in self.components():
-            start = self.tile.scalars(record.start) + part.index * record.start_component_stride
+        record, width = self.record, self.tile.job.width
+        for component in loop(self.tile.job.components):
+            start = self.tile.scalars(record.start) + component * record.start_component_stride
             for shared in either(record.start_sample_stride == 0):
                 if shared:
-                    for mode, at in self.entries():
-                        part.state[at] = start[mode * record.start_mode_stride]
+                    for mode in loop(record.modes):
+                        for w in loop(width):
+                            at = component * self.size + mode * width + w
+                            self.state[at] = start[mode * record.start_mode_stride]
                 else:
                     strides = record.start_sample_stride, record.start_mode_stride
-                    for _, _, target, value in part.gather(start, *strides):
+                    for _, _, target, value in self.gather(component, start, *strides):
                         target[0] = value
         self.next_save[0] = 0
 
@@ -198,52 +191,28 @@ class Path:
         """Write `scale(mode, state)` to a slot of the result; on a circle, then a zero."""
         tile, job, modes = self.tile, self.tile.job, self.record.modes
         entries = modes + (tile.parts - 1)
-        for part in self.components():
-            row = (slot * job.components + part.index) * entries
+        for component in loop(job.components):
+            row = (slot * job.components + component) * entries
             out = tile.scalars(self.record.result) + (row * job.padded_samples + tile.start)
             for mode in loop(modes):
                 for w in loop(job.width):
-                    value = scale(mode, part.state[mode * job.width + w])
+                    value = scale(mode, self.state[component * self.size + mode * job.width + w])
                     out.store_lanes(mode * job.padded_samples + w * tile.lanes, value)
             if not tile.variant.walls:
                 for w in loop(job.width):
                     out.store_lanes(modes * job.padded_samples + w * tile.lanes, tile.zero)
 
-
-class Component:
-    """One component of a path."""
-
-    def __init__(self, path: Path, index: Value) -> None:
-        self.path, self.index = path, index
-        self.state = path.state + index * path.size
-        self._slots = path.tile.variant.slots
-        self._tables = (
-            path.tile.scalars(path.record.tables) + index * path.record.modes * self._slots
-        )
-
-    def table(self, mode: Value, slot: int) -> Any:
-        """A slot of a mode's table."""
-        return self._tables[self._slots * mode + slot]
-
-    def own(self, arrays: ComplexArray) -> ComplexArray:
-        """Among the program's inputs or outputs: this component's state, or its reaction."""
-        return arrays + self.index * self.path.grid
-
-    def noise(self, arrays: ComplexArray) -> ComplexArray:
-        """Among the program's inputs or outputs: this component's noise."""
-        return arrays + (self.path.tile.job.components + self.index) * self.path.grid
-
     def gather(
-        self, source: Any, sample_stride: Value, mode_stride: Value
+        self, component: Value, source: Any, sample_stride: Value, mode_stride: Value
     ) -> Iterator[tuple[Value, Value, Any, Any]]:
         """For each mode and lane: the mode, whether the lane is a sample, the lane's place in the
-        state, and its entry of `source`."""
-        tile = self.path.tile
+        component's state, and its entry of `source`."""
+        tile, state = self.tile, self.state + component * self.size
         for lane in loop(tile.samples):
             real = tile.start + lane < tile.job.samples
             row = source + where(real, tile.start + lane, tile.job.samples - 1) * sample_stride
-            first = (self.state + lane // tile.lanes).parts.view() + (lane & (tile.lanes - 1))
-            for mode in loop(self.path.record.modes):
+            first = (state + lane // tile.lanes).parts.view() + (lane & (tile.lanes - 1))
+            for mode in loop(self.record.modes):
                 target = _Lane(first + mode * tile.samples * tile.parts, tile)
                 yield mode, real, target, row[mode * mode_stride]
 

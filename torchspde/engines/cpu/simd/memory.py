@@ -103,13 +103,13 @@ class ComplexArray:
 
 
 class RealArray:
-    """Real entries, `stride` entries of `parts` apart, that can stand in for a `ComplexArray`."""
+    """Real entries that can stand in for a `ComplexArray`."""
 
-    def __init__(self, parts: Array, stride: int = 1) -> None:
-        self.parts, self.stride = parts, stride
+    def __init__(self, parts: Array) -> None:
+        self.parts = parts
 
     def __add__(self, count: Index) -> RealArray:
-        return RealArray(self.parts + self.stride * count, self.stride)
+        return RealArray(self.parts + count)
 
     def __getitem__(self, index: Index) -> Real:
         return Real((self + index).parts[0])

@@ -1,0 +1,84 @@
+"""Carrying out the instructions of a step, or of its adjoint, on a tile."""
+
+from typing import Any
+
+from torchspde.engines.cpu.kernel.records import INSTRUCTION_WORDS, PRODUCTS, Base, Operation
+from torchspde.engines.cpu.kernel.tile import Path
+from torchspde.engines.cpu.simd.control import call, loop, switch
+from torchspde.engines.cpu.simd.memory import Array, integer
+from torchspde.engines.cpu.simd.values import I64, Value
+
+
+class _Instruction:
+    def __init__(self, path: Path, words: Array, bases: Array) -> None:
+        self.path, self.tile, self.words, self.bases = path, path.tile, words, bases
+        self.argument = words[1]
+
+    def address(self, operand: int) -> Value:
+        return self.bases[self.words[2 + 2 * operand]] + self.words[3 + 2 * operand]
+
+    def coefficients(self, operand: int) -> Any:
+        return self.tile.coefficients(self.address(operand))
+
+    def sum(self) -> None:
+        target, start, width = self.coefficients(0), self.coefficients(1), self.tile.job.width
+        for count in switch(self.argument, range(1, PRODUCTS + 1)):
+            rows = [self.tile.scalars(self.address(2 + 2 * n)) for n in range(count or 0)]
+            sources = [self.coefficients(3 + 2 * n) for n in range(count or 0)]
+            for mode in loop(self.path.record.modes):
+                weights = [row[mode] for row in rows]
+                for at in loop(mode * width, (mode + 1) * width):
+                    # The products first, since the start may be far larger.
+                    total = None
+                    for weight, source in zip(weights, sources, strict=True):
+                        value = source[at]
+                        total = (
+                            weight * value if total is None else total.plus_product(weight, value)
+                        )
+                    target[at] = start[at] if total is None else start[at] + total
+
+    def synthesis(self) -> None:
+        source, grid = self.coefficients(1), self.tile.grids(self.address(0))
+        self.path.basis(self.argument).synthesise(lambda mode, at: source[at], grid)
+
+    def program(self) -> None:
+        inputs, work, sums = map(self.address, range(3))
+        path = self.path
+        fixed = self.tile.job.parameters, path.record.profiles
+        call(self.argument, inputs, work, path.grid, *fixed, sums)
+
+    def analysis(self) -> None:
+        target, grid = self.coefficients(0), self.tile.grids(self.address(1))
+        scale = self.path.scale
+
+        def write(mode: Value, at: Value, value: Any) -> None:
+            target[at] = value * scale
+
+        self.path.transform.forward(grid)
+        self.path.basis(self.argument).coefficients(grid, write)
+
+    def gradient(self) -> None:
+        sums, adjoint, source = map(self.coefficients, range(3))
+        for at in loop(self.path.size):
+            sums[at] = sums[at].plus_product(adjoint[at], source[at].conj())
+
+
+def take_step(path: Path, step: Value, instructions: Value, table: Value) -> None:
+    """Take the path's step that ends with the finest path's `step`."""
+    tile, bases = path.tile, Array.local(I64, Base.NORMAL + 2)
+    for base, address in {
+        Base.ZERO: integer(0),
+        Base.OWN: path.own,
+        Base.WORK: tile.scratch + tile.job.work_offset,
+        Base.TABLE: table,
+        Base.TAPE: path.tape(step),
+        Base.NORMAL: tile.normals(step),
+        Base.NORMAL + 1: tile.normals(step & ~1),
+    }.items():
+        bases[int(base)] = address
+    words = Array(instructions, I64)
+    for index in loop(words[0]):
+        instruction = _Instruction(path, words + (1 + index * INSTRUCTION_WORDS), bases)
+        for operation in switch(instruction.words[0], list(map(int, Operation))):
+            if operation is not None:
+                getattr(instruction, Operation(operation).name.lower())()
