@@ -1,4 +1,4 @@
-"""Compiling in a new process: the disk cache, a read-only installation, and other processors."""
+"""Compiling kernels: the disk cache, a read-only installation, and other processors."""
 
 import os
 import shutil
@@ -6,7 +6,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
+import pytest
+import torch
+from numba.core.codegen import JITCPUCodegen
+
 import torchspde
+from torchspde.engines.cpu.simd import compiler
+from torchspde.engines.cpu.simd.memory import Array
+from torchspde.engines.cpu.simd.values import I64, constant
 
 DRAW = """
 import torch, torchspde as ts
@@ -32,15 +40,84 @@ def run(code, folder, **environment):
     return done.stdout
 
 
-def test_a_later_process_reuses_the_cache_and_survives_its_damage(tmp_path):
-    settings = {"NUMBA_CACHE_DIR": tmp_path / "cache", "NUMBA_DEBUG_CACHE": 1}
-    assert "data saved" in run(DRAW, tmp_path, **settings)
-    second = run(DRAW, tmp_path, **settings)
-    assert "data loaded" in second
-    assert "data saved" not in second
-    for path in tmp_path.rglob("*.nb?"):
-        path.write_bytes(path.read_bytes()[:40])
-    assert "data loaded" not in run(DRAW, tmp_path, **settings)
+def test_a_later_process_reuses_the_cache(tmp_path):
+    def files():
+        return {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nb?")}
+
+    run(DRAW, tmp_path, NUMBA_CACHE_DIR=tmp_path)
+    assert (first := files())
+    run(DRAW, tmp_path, NUMBA_CACHE_DIR=tmp_path)
+    assert files() == first
+
+
+@pytest.fixture(params=["kernel", "function"])
+def start(request, monkeypatch):
+    """Acts as a new process, on a processor that marks the code built for it.
+
+    Returns the mark of the code that ran, and whether it had to be compiled.
+    """
+
+    def start(folder, mark, processor=("x86_64", "haswell", "+avx2")):
+        emitted, result = [], torch.zeros(1, dtype=torch.int64)
+
+        def write_mark(kind, address):
+            emitted.append(mark)
+            Array(address, I64)[0] = constant(mark, I64)
+
+        monkeypatch.setattr(numba.config, "CACHE_DIR", str(folder))
+        monkeypatch.setattr(JITCPUCodegen, "magic_tuple", lambda self: processor)
+        if request.param == "kernel":
+            compiler.kernel(write_mark, torch.float32)(result)
+        else:
+            compiler.function(write_mark, torch.float32).ctypes(result.data_ptr(), *[0] * 5)
+        return result.item(), bool(emitted)
+
+    return start
+
+
+@pytest.mark.parametrize(
+    "other", [("x86_64", "znver3", "+avx2"), ("x86_64", "haswell", "+avx2,+bmi2")]
+)
+def test_unlike_processors_that_compile_at_once_each_load_their_own_code(start, other, tmp_path):
+    shared, unseen = tmp_path / "shared", tmp_path / "unseen"
+    start(shared, 1)
+    start(unseen, 2, other)
+    # Each found the cache empty. The first wrote any index last, and the second its code.
+    shutil.copytree(unseen, shared, ignore=shutil.ignore_patterns("*.nbi"), dirs_exist_ok=True)
+    assert start(shared, 1) == (1, False)
+    assert start(shared, 2, other) == (2, False)
+
+
+MARK = 0x1234_5678_9ABC
+DAMAGE = {
+    "emptied": lambda content: b"",
+    "cut short": lambda content: content[:100],
+    "zeroed": lambda content: bytes(len(content)),
+    # The file still unpickles, and only the machine code is wrong.
+    "one bit": lambda content: content.replace(
+        *(n.to_bytes(6, "little") for n in (MARK, MARK + 1))
+    ),
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
+def test_a_damaged_file_in_the_cache_is_replaced(start, damage, tmp_path):
+    start(tmp_path, MARK)
+    (path,) = tmp_path.rglob("*.nbc")
+    if (damaged := damage(path.read_bytes())) == path.read_bytes():
+        pytest.skip("this processor's instructions hold the mark in pieces")
+    path.write_bytes(damaged)
+    assert start(tmp_path, MARK) == (MARK, True)
+    assert start(tmp_path, MARK) == (MARK, False)
+
+
+def test_a_file_that_cannot_be_read_or_replaced_is_done_without(start, tmp_path):
+    start(tmp_path, 1)
+    (path,) = tmp_path.rglob("*.nbc")
+    path.unlink()
+    path.mkdir()
+    assert start(tmp_path, 1) == (1, True)
+    assert list(path.parent.iterdir()) == [path]
 
 
 def test_an_installation_with_nowhere_to_write_still_works(tmp_path):
@@ -52,7 +129,7 @@ def test_an_installation_with_nowhere_to_write_still_works(tmp_path):
     for path in (package / "engines/cpu/simd" / "__pycache__", blocked):
         path.touch()
     assert str(package) in run(DRAW, tmp_path, HOME=blocked, XDG_CACHE_HOME=blocked)
-    assert not list(tmp_path.rglob("*.nbi"))
+    assert not list(tmp_path.rglob("*.nb?"))
 
 
 OTHER_WIDTH = """
