@@ -14,7 +14,7 @@ READY := $(VENV)/.ready
 .PHONY: run test lint site serve wheel interface
 
 run: $(INSTALLED)
-	$(BIN)/torchspde estimate --equation trigonometric --tolerance 1e-4
+	$(BIN)/torchspde estimate --equation trigonometric --tolerance 1e-4 --trainer.accelerator auto
 
 test: $(READY)
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal

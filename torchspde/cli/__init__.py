@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from torchspde.cli import config, flags, launch, resuming, yaml_text
+from torchspde.cli.options import Unchosen
 from torchspde.errors import DivergenceError, ReplayError, TorchSPDEWarning
 
 __all__ = ["main"]
@@ -76,12 +77,15 @@ def _run(argv: Sequence[str]) -> int:
         settings, source = resuming.resolve(command, path, given, resume)
     else:
         settings, source = config.resolve(command, path, given), None
+    unchosen = {key: str(value) for key, value in settings.items() if isinstance(value, Unchosen)}
+    settings |= unchosen  # configs and checkpoints hold plain text
     if print_only:
         unicode = (sys.stdout.encoding or "utf").lower().startswith("utf")
         print(yaml_text.dump(config.nested(settings), unicode), end="")
         return 0
     if "out" not in settings:  # it only prints
         return importlib.import_module(f"{__name__}.{command.name}").run(settings)
+    from torchspde.cli import accelerator
     from torchspde.cli.output import Output
 
     first = launch.place(settings).rank == 0
@@ -90,6 +94,10 @@ def _run(argv: Sequence[str]) -> int:
             raise ValueError(f"There is no checkpoint {source}. Check the path after --resume.")
         print(f"torchspde: note: there is no {source} yet, so the run starts.", file=sys.stderr)
     output = Output(command.name, settings.pop("out"), overwrite, path, source, writes=first)
+    if first and (
+        note := accelerator.note(settings[accelerator.KEY], accelerator.KEY not in unchosen)
+    ):
+        print(f"torchspde: note: {note}", file=sys.stderr)
     try:
         with output, warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", TorchSPDEWarning)

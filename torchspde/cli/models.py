@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchspde.cli import domains, formulas, values
+from torchspde.cli import accelerator, domains, formulas, values
 from torchspde.cli.callables import Drift, Parameters, Pointwise, Quantity
 from torchspde.cli.config import Settings, chosen, section
 from torchspde.cli.formulas import Space
@@ -81,12 +81,7 @@ class Model:
 
     def to_accelerator(self) -> None:
         """Move the model to its device, for a command that has no trainer to do that."""
-        name, found = self.settings["trainer.accelerator"], torch.cuda.is_available()
-        if values.one_of("cpu", "gpu", "cuda", "auto")("trainer.accelerator", name) == "cpu":
-            return
-        if name.lower() != "auto" and not found:
-            raise ValueError(f"trainer.accelerator is {name}, but torch finds no GPU. Use cpu.")
-        self.scheme.to("cuda" if found else "cpu")
+        self.scheme.to(accelerator.device(self.settings[accelerator.KEY]))
 
     def layout(self, times: Any) -> dict[str, Any]:
         """For a result: the axes of one function's values, and what they stand for."""

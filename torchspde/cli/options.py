@@ -10,6 +10,10 @@ _OF_MAPPINGS = [values.ingredient, values.selection, values.parameters]
 _OF_MAPPINGS += [values.levels, values.count_or_levels]
 
 
+class Unchosen(str):
+    """A default that can be told from the same word given by the user."""
+
+
 @dataclass(frozen=True)
 class Option:
     key: str
@@ -124,7 +128,7 @@ _SOLVER = [
     Option("engine", one_of("auto", "fused", "torch"), "NAME", "auto, fused or torch", "auto"),
     Option("chunk_size", whole(), "N", "samples solved at once (default: what suits the engine)"),
 ]
-_ACCELERATOR = Option("trainer.accelerator", text, "NAME", "cpu, gpu or auto", "cpu")
+_ACCELERATOR = Option("trainer.accelerator", text, "NAME", "cpu, gpu or auto", Unchosen("cpu"))
 _TRAINER = [
     _ACCELERATOR,
     Option("trainer.devices", whole(), "N",

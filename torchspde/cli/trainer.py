@@ -17,7 +17,7 @@ from lightning.pytorch.plugins import environments
 from lightning.pytorch.utilities import rank_zero_only
 from tqdm import tqdm
 
-from torchspde.cli import launch
+from torchspde.cli import accelerator, launch
 from torchspde.cli.config import Settings, chosen, nested, section
 from torchspde.cli.output import Output
 from torchspde.cli.resuming import CONFIG_KEY
@@ -83,6 +83,7 @@ def fit(
     rank_zero_only.rank = place.rank  # type: ignore[attr-defined]
     given = {**section(settings, "trainer"), "devices": place.devices, "num_nodes": place.nodes}
     given |= {"enable_progress_bar": False, "plugins": [_ENVIRONMENTS[place.launcher]()]}
+    given["accelerator"] = accelerator.for_trainer(given["accelerator"])
     given["strategy"] = "ddp" if place.devices * place.nodes > 1 else "auto"
     if given["logger"]:
         log = output.log_folder() if output.writes else output.folder

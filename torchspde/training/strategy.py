@@ -7,8 +7,15 @@ from typing import Any
 
 import lightning
 import torch.distributed
+from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.plugins.io import TorchCheckpointIO
-from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, Strategy
+from lightning.pytorch.strategies import (
+    DDPStrategy,
+    DeepSpeedStrategy,
+    SingleDeviceStrategy,
+    Strategy,
+)
+from lightning.pytorch.utilities import rank_zero_info
 
 from torchspde.ranks import Ranks
 from torchspde.training import checkpoints
@@ -35,6 +42,13 @@ def adapt(trainer: lightning.Trainer) -> None:
         )
     if type(strategy.checkpoint_io) in (TorchCheckpointIO, _Files):
         strategy.checkpoint_io = _Files(partial(ranks_of, strategy))
+    if isinstance(strategy, SingleDeviceStrategy) and strategy.root_device.type == "mps":
+        # A plain Trainer() takes it on a Mac, so an error would meet those who chose nothing.
+        strategy.accelerator, strategy._root_device = CPUAccelerator(), torch.device("cpu")
+        rank_zero_info(
+            f"Apple's GPU (MPS) has no float64, which {type(module).__name__} needs, so this "
+            'trainer now runs on the CPU. Trainer(accelerator="cpu") does so without this note.'
+        )
     # Lightning does these after it loads a checkpoint, which is compared with the model as it runs.
     trainer.precision_plugin.convert_module(module)
     strategy.model_to_device()
