@@ -1,7 +1,7 @@
 """The trigonometric problem as a careful user writes it in plain torch, for the benchmarks.
 
 Exponential Euler on `torch.fft`, in float32, with tables computed once, `torch.randn` for the
-noise, and chunks that fit the cache. It shares no code with the library.
+noise, and chunks that fit the cache, on any device. It shares no code with the library.
 """
 
 import math
@@ -12,9 +12,9 @@ FINAL_TIME = 0.5
 CHUNK_POINTS = (2**15, 2**16, 2**17, 2**18, 2**19)  # a benchmark takes the best of these
 
 
-def problem(points, amplitude=0.25, b=0.25):
+def problem(points, amplitude=0.25, b=0.25, device="cpu"):
     """The decay, the noise variance and the initial state of a grid's stored modes."""
-    n = torch.arange(points // 2 + 1, dtype=torch.float64)
+    n = torch.arange(points // 2 + 1, dtype=torch.float64, device=device)
     decay = torch.where(n == 0, 1.0, (2 * math.pi * n) ** 2 / 5)
     resolved = n < points // 2
     initial = torch.where(n == 0, 0.5, (n % 2) * -2 / (math.pi * n) ** 2) * resolved
@@ -24,13 +24,13 @@ def problem(points, amplitude=0.25, b=0.25):
 class Path:
     """The tables of one resolution."""
 
-    def __init__(self, points, steps, gain=2.0, amplitude=0.25):
-        decay, q, initial, resolved = problem(points, amplitude)
+    def __init__(self, points, steps, gain=2.0, amplitude=0.25, device="cpu"):
+        decay, q, initial, resolved = problem(points, amplitude, device=device)
         dt = FINAL_TIME / steps
         spread = (q * -torch.expm1(-2 * decay * dt) / (2 * decay)).sqrt() * resolved
         # Pairs of unit normals stand for complex ones, but mode 0 takes a real one.
-        shares = torch.full((len(decay), 2), math.sqrt(0.5), dtype=torch.float64)
-        shares[0] = torch.tensor([1.0, 0.0])
+        shares = torch.full((len(decay), 2), math.sqrt(0.5), dtype=torch.float64, device=device)
+        shares[0, 0], shares[0, 1] = 1.0, 0.0
         self.points, self.steps, self.gain = points, steps, gain
         self.propagator = torch.exp(-decay * dt).cfloat()
         self.drift = (-torch.expm1(-decay * dt) / decay * resolved).cfloat()
@@ -38,7 +38,8 @@ class Path:
         self.initial = initial.cfloat()
 
     def noise(self, samples):
-        return torch.view_as_complex(torch.randn(samples, *self.spread.shape) * self.spread)
+        normals = torch.randn(samples, *self.spread.shape, device=self.spread.device)
+        return torch.view_as_complex(normals * self.spread)
 
     def step(self, u, noise):
         angle = 2 * math.pi * torch.fft.irfft(u, n=self.points, norm="forward")
@@ -54,7 +55,7 @@ def solve(fine, coarse, samples):
             u = fine.step(u, fine.noise(samples))
         return u, None
     v, kept = coarse.initial.expand(samples, -1), coarse.points // 2 + 1
-    mask = (torch.arange(kept) < kept - 1).cfloat()
+    mask = (torch.arange(kept, device=u.device) < kept - 1).cfloat()
     carried = fine.propagator[:kept] * mask
     for _ in range(coarse.steps):
         first, second = fine.noise(samples), fine.noise(samples)
@@ -68,18 +69,19 @@ def chunks(samples, points, chunk_points):
     return [min(size, samples - start) for start in range(0, samples, size)]
 
 
-def pairs(fine, coarse, samples, chunk_points):
+def pairs(fine, coarse, samples, chunk_points, device="cpu", solve=solve):
     """Coupled final states at two resolutions."""
-    paths = Path(*fine), Path(*coarse)
+    paths = Path(*fine, device=device), Path(*coarse, device=device)
     parts = [solve(*paths, size) for size in chunks(samples, fine[0], chunk_points)]
     return [torch.cat(side) for side in zip(*parts, strict=True)]
 
 
-def estimate(levels, samples, chunk_points):
+def estimate(levels, samples, chunk_points, device="cpu"):
     """The multilevel mean's coefficients, and each level's variance."""
-    mean, variances = torch.zeros(levels[-1][0] // 2 + 1, dtype=torch.complex128), []
+    mean, variances = torch.zeros(levels[-1][0] // 2 + 1, dtype=torch.complex128, device=device), []
     for level, count in enumerate(samples):
-        fine, coarse = Path(*levels[level]), Path(*levels[level - 1]) if level else None
+        fine = Path(*levels[level], device=device)
+        coarse = Path(*levels[level - 1], device=device) if level else None
         total, squares = 0, 0
         for size in chunks(count, fine.points, chunk_points):
             u, v = solve(fine, coarse, size)
@@ -98,14 +100,17 @@ def squared_norm(u):
     return 2 * power.sum(-1) - power[:, 0]
 
 
-def value_and_gradient(fine, coarse, samples, chunk_points):
+def value_and_gradient(fine, coarse, samples, chunk_points, device="cpu", solve=solve):
     """The mean of ‖fine‖² − ‖coarse‖², and its gradient in the gain and the noise's amplitude."""
-    gain, amplitude = (torch.tensor(value, requires_grad=True) for value in (2.0, 0.25))
+    gain, amplitude = (torch.tensor(v, device=device, requires_grad=True) for v in (2.0, 0.25))
     value = 0.0
     for size in chunks(samples, fine[0], chunk_points):
-        paths = Path(*fine, gain, amplitude), coarse and Path(*coarse, gain, amplitude)
+        paths = (
+            Path(*fine, gain, amplitude, device),
+            coarse and Path(*coarse, gain, amplitude, device),
+        )
         u, v = solve(*paths, size)
         share = (squared_norm(u) - (0 if v is None else squared_norm(v))).sum() / samples
         share.backward()
-        value += share.item()
-    return value, gain.grad.item(), amplitude.grad.item()
+        value += share.detach().double()  # .item() would wait for a GPU
+    return value.item(), gain.grad.item(), amplitude.grad.item()

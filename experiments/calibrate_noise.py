@@ -28,11 +28,18 @@ class Route(lightning.Callback):
         self.finest = max(self.finest, tuple(module.objective.plan.levels[-1]))
 
 
-def fit_from(data, factors):
+def snapshots_of_truth(snapshots=2000, sensors=64, resolution=(4096, 2048), device="cpu"):
+    truth = ts.ExponentialEuler(ts.equations.trigonometric(**TRUTH)).to(device)
+    return shared.measure(truth, resolution, sensors, snapshots)
+
+
+def fit_from(data, factors, device="cpu"):
     """The numbers of one fit, and its result."""
     start = {name: TRUTH[name] * factor for name, factor in zip(TRUTH, factors, strict=True)}
     scheme, route = ts.ExponentialEuler(ts.equations.trigonometric(**start, learn=TRUTH)), Route()
-    result, seconds = shared.fit(ts.MomentLoss(scheme, data), STARTS.index(factors), [route])
+    result, seconds = shared.fit(
+        ts.MomentLoss(scheme, data), STARTS.index(factors), [route], device
+    )
     errors = {name: result.values[f"noise.{name}"].item() / TRUTH[name] - 1 for name in TRUTH}
     found = {"errors": errors, "seconds": seconds, "finest": route.finest}
     return found | shared.summary(result) | {"route": route.values}, result
@@ -40,8 +47,7 @@ def fit_from(data, factors):
 
 def study(snapshots=2000, sensors=64, resolution=(4096, 2048), starts=STARTS):
     """The numbers of each fit, and the last result."""
-    truth = ts.ExponentialEuler(ts.equations.trigonometric(**TRUTH))
-    data = shared.measure(truth, resolution, sensors, snapshots)
+    data = snapshots_of_truth(snapshots, sensors, resolution)
     fits, results = zip(*(fit_from(data, factors) for factors in starts), strict=True)
     return {"snapshots": snapshots, "resolution": resolution, "fits": fits}, results[-1]
 

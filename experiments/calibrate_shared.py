@@ -22,7 +22,7 @@ def parser(doc):
     return found
 
 
-def fit(objective, seed=0, callbacks=None):
+def fit(objective, seed=0, callbacks=None, device="cpu"):
     """The result of a fit with every default, and its CPU seconds. Warnings stay in it."""
     calibration = ts.Calibration(objective, seed=seed)
     off = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
@@ -32,8 +32,8 @@ def fit(objective, seed=0, callbacks=None):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ts.TorchSPDEWarning)
             warnings.filterwarnings("ignore", module="lightning")
-            options = dict.fromkeys(off, False)
-            lightning.Trainer(accelerator="cpu", callbacks=callbacks, **options).fit(calibration)
+            options = dict.fromkeys(off, False) | {"accelerator": device, "devices": 1}
+            lightning.Trainer(callbacks=callbacks, **options).fit(calibration)
     finally:
         logging.disable(level)
     return calibration.result, time.process_time() - began
@@ -43,7 +43,7 @@ def measure(scheme, resolution, sensors, snapshots):
     """Snapshots at equally spaced sensors, simulated a few hundred at a time."""
     counts = [min(250, snapshots - done) for done in range(0, snapshots, 250)]
     fields = (ts.simulate(scheme, *resolution, n, seed=seed) for seed, n in enumerate(counts))
-    return ts.Observations(torch.cat([u.values(sensors) for u in fields]), scheme.spde.domain)
+    return ts.Observations(torch.cat([u.values(sensors).cpu() for u in fields]), scheme.spde.domain)
 
 
 def summary(result):

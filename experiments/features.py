@@ -25,6 +25,7 @@ class Plain:
 
     def __init__(self, points, steps, gain, amplitude):
         self.points, self.gain, self.dt = points, gain, FINAL_TIME / steps
+        self.device = gain.device
         self.dims, self.shape = list(range(-self.axes, 0)), [points] * self.axes
         k, resolved = self.wavenumbers()
         self.ik, self.k_squared = [1j * along.float() for along in k], sum(a**2 for a in k)
@@ -45,8 +46,9 @@ class Plain:
         return ts.Periodic(*[1.0] * cls.axes)
 
     def wavenumbers(self):
-        n = [torch.fft.fftfreq(self.points, 1 / self.points)] * (self.axes - 1)
-        n = torch.meshgrid(*n, torch.arange(self.points // 2 + 1.0), indexing="ij")
+        n = [torch.fft.fftfreq(self.points, 1 / self.points, device=self.device)] * (self.axes - 1)
+        last = torch.arange(self.points // 2 + 1.0, device=self.device)
+        n = torch.meshgrid(*n, last, indexing="ij")
         resolved = math.prod(along.abs() < self.points // 2 for along in n)
         return [2 * math.pi * along.double() for along in n], resolved
 
@@ -55,14 +57,19 @@ class Plain:
 
     def shares(self, spread):
         """Pairs of unit normals stand for complex ones, and only the Hermitian part counts."""
-        pairs = spread[..., None] * torch.full((2,), math.sqrt(0.5))
+        pairs = spread[..., None] * torch.full((2,), math.sqrt(0.5), device=self.device)
         plane = torch.ones(self.points // 2 + 1, 2)
         plane[0] = torch.tensor([math.sqrt(2), math.sqrt(2) * (self.axes > 1)])
-        return (pairs * plane).float()
+        return (pairs * plane.to(self.device)).float()
 
     def noise(self, samples):
-        normals = torch.randn(samples, *self.components, *self.spread.shape)
-        return torch.view_as_complex(normals * self.spread)
+        normals = torch.randn(samples, *self.components, *self.spread.shape, device=self.device)
+        noise = torch.view_as_complex(normals * self.spread)
+        if self.axes > 1 and not noise.is_cpu:
+            # The CPU's transform drops what is not Hermitian, but cuFFT's is undefined for it.
+            plane, dims = noise[..., 0], self.dims[1:]
+            noise[..., 0] = (plane + plane.flip(dims).roll([1] * len(dims), dims).conj()) / 2
+        return noise
 
     def values(self, u):
         return torch.fft.irfftn(u, self.shape, self.dims, norm="forward")
@@ -77,11 +84,14 @@ class Plain:
     def step(self, u):
         return self.noise(len(u)).addcmul(self.propagator, u).addcmul(self.weight, self.term(u))
 
+    @staticmethod
+    def numbers(gradient, device):
+        return [torch.tensor(v, device=device, requires_grad=gradient) for v in (GAIN, AMPLITUDE)]
+
     @classmethod
-    def run(cls, points, steps, samples, gradient, chunk_points):
+    def run(cls, points, steps, samples, gradient, chunk_points, device="cpu"):
         """The mean of ‖U(T)‖² over the components, and its gradient if wanted."""
-        numbers = [torch.tensor(value, requires_grad=gradient) for value in (GAIN, AMPLITUDE)]
-        value = 0.0
+        numbers, value = cls.numbers(gradient, device), 0.0
         for size in chunks(samples, points**cls.axes * math.prod(cls.components), chunk_points):
             path = cls(points, steps, *numbers)
             u = path.propagator.new_zeros(size, *cls.components, *path.propagator.shape)
@@ -90,13 +100,12 @@ class Plain:
             share = path.values(u).square().mean(path.dims).sum() / samples
             if gradient:
                 share.backward()
-            value += share.item()
-        return [value, *(number.grad.item() for number in numbers if gradient)]
+            value += share.detach().double()  # .item() would wait for a GPU
+        return [value.item(), *(number.grad.item() for number in numbers if gradient)]
 
     @classmethod
-    def ours(cls, points, steps, samples, gradient, **options):
-        """The same from the library, and the estimate."""
-        gain, amplitude = (torch.tensor(v, requires_grad=gradient) for v in (GAIN, AMPLITUDE))
+    def estimator(cls, points, steps, gain, amplitude):
+        """The library's estimator of the same mean, on the device of the two numbers."""
         spde = ts.SPDE(
             cls.domain(),
             ts.Diffusion(DIFFUSIVITY, DAMPING),
@@ -104,12 +113,17 @@ class Plain:
             final_time=FINAL_TIME,
             **cls.terms(gain),
         )
-        mlmc = ts.MLMC(
+        return ts.MLMC(
             ts.ExponentialEuler(spde, **cls.options),
             lambda u: u.norm().square().reshape(len(u), -1).sum(1),
             [(points, steps)],
-        )
-        estimate = mlmc(samples=[samples], **options)
+        ).to(gain.device)
+
+    @classmethod
+    def ours(cls, points, steps, samples, gradient, **options):
+        """The same as `run` from the library, and the estimate."""
+        gain, amplitude = cls.numbers(gradient, "cpu")
+        estimate = cls.estimator(points, steps, gain, amplitude)(samples=[samples], **options)
         slopes = torch.autograd.grad(estimate.mean, [gain, amplitude]) if gradient else []
         return [estimate.mean.item(), *(slope.item() for slope in slopes)], estimate
 
@@ -120,7 +134,7 @@ class Walls(Plain):
         return ts.Dirichlet(1.0)
 
     def wavenumbers(self):
-        n = torch.arange(self.points, dtype=torch.float64)
+        n = torch.arange(self.points, dtype=torch.float64, device=self.device)
         phases = -1j * math.sqrt(2) * torch.exp(0.5j * math.pi * n / self.points) * (n > 0)
         self.out, self.back = (phases / 2).cfloat(), (phases.conj() / self.points).cfloat()
         return [math.pi * n], n > 0
@@ -131,7 +145,7 @@ class Walls(Plain):
     shares = table
 
     def noise(self, samples):
-        return torch.randn(samples, self.points) * self.spread
+        return torch.randn(samples, self.points, device=self.device) * self.spread
 
     def values(self, u):
         return torch.fft.irfft(u * self.out, 2 * self.points, norm="forward")[:, : self.points]

@@ -12,9 +12,17 @@ import torch
 RESULTS = Path(__file__).parent / "results"
 
 
+def _wait_for_gpu():
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+
+
 def seconds(fn):
+    """The time of `fn`, with all that it leaves a GPU to do and nothing that was left before."""
+    _wait_for_gpu()
     start = time.perf_counter()
     fn()
+    _wait_for_gpu()
     return time.perf_counter() - start
 
 
@@ -31,6 +39,26 @@ def race(contenders, rounds):
 def best_setting(fn, settings):
     """The setting at which `fn` runs fastest."""
     times = race({setting: lambda setting=setting: fn(setting) for setting in settings}, 2)
+    return min(times, key=times.get)
+
+
+def best_chunk(fn, sizes):
+    """The size at which `fn` runs fastest, once warm. Sizes that do not fit a GPU are left out.
+
+    The search goes down from the largest, and ends where launches take over: from there on each
+    trial would take longer than the last.
+    """
+    times = {}
+    for size in sorted(sizes, reverse=True):
+        try:
+            fn(size)
+            times[size] = min(seconds(lambda size=size: fn(size)) for _ in range(2))
+        except torch.OutOfMemoryError:
+            if size == min(sizes):
+                raise
+            continue
+        if times[size] > 1.5 * min(times.values()):
+            break
     return min(times, key=times.get)
 
 
@@ -53,21 +81,24 @@ def in_new_process(fn, *arguments):
         return pool.submit(fn, *arguments).result()
 
 
-def report(name, rows):
-    """Print rows of results, and save them with what they were measured on."""
-    for row in rows:
-        shown = (f"{k} {v:.3g}" if isinstance(v, float) else f"{k} {v}" for k, v in row.items())
-        print(", ".join(shown), flush=True)
-    machine = {
+def machine():
+    return {
         "processor": platform.machine(),
         "vectors": torch.backends.cpu.get_cpu_capability(),
         "threads": torch.get_num_threads(),
         "torch": torch.__version__,
     }
+
+
+def report(name, rows):
+    """Print rows of results, and save them with what they were measured on."""
+    for row in rows:
+        shown = (f"{k} {v:.3g}" if isinstance(v, float) else f"{k} {v}" for k, v in row.items())
+        print(", ".join(shown), flush=True)
     rows = [
         {k: float(f"{v:.4g}") if isinstance(v, float) else v for k, v in row.items()}
         for row in rows
     ]
     RESULTS.mkdir(exist_ok=True)
-    text = json.dumps({"machine": machine, "rows": rows}, indent=1)
+    text = json.dumps({"machine": machine(), "rows": rows}, indent=1)
     (RESULTS / f"benchmark_{name}.json").write_text(text + "\n")

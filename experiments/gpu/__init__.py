@@ -1,0 +1,1 @@
+"""The manual's GPU tables: `python -m experiments.gpu`."""
