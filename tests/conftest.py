@@ -24,6 +24,20 @@ def pytest_collection_finish():
     gc.freeze()  # full collections would otherwise walk all of torch again and again
 
 
+@pytest.fixture
+def replayed(monkeypatch):
+    """No graph fits the memory budget, so every gradient comes from a replay."""
+    monkeypatch.setattr("torchspde.engines.paths.Paths.graph_bytes", lambda *_: float("inf"))
+
+
+@pytest.fixture(params=["kept", "replayed"])
+def backward(request):
+    """Both ways to a gradient."""
+    if request.param == "replayed":
+        request.getfixturevalue("replayed")
+    return request.param
+
+
 @pytest.fixture(params=["torch", "fused"])
 def engine(request):
     return request.param

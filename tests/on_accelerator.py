@@ -1,6 +1,5 @@
 """Tests on the stand-in for a GPU. test_devices.py runs them in a process of their own."""
 
-
 import accelerator
 import device_cases as cases
 import pytest

@@ -1,4 +1,4 @@
-"""The replayed backward pass, against finite differences and against plain autograd."""
+"""The backward pass, by kept graphs and by replay, against differences and plain autograd."""
 
 import functools
 import math
@@ -73,9 +73,12 @@ def loss_of(scheme, samples=(37, 9, 5), **options):
     return (values.flatten() * torch.linspace(1, 2, values.numel())).sum() ** 2
 
 
-@pytest.mark.parametrize("options", [{}, {"memory_budget": SMALL_BUDGET}, {"chunk_size": 4}])
+@pytest.mark.parametrize("way", ["kept", "segments", "chunks"])
 @pytest.mark.parametrize("name", QUANTITIES)
-def test_the_replay_gives_the_gradient_of_plain_autograd(name, options, engine):
+def test_the_gradient_is_that_of_plain_autograd(name, way, engine, request):
+    options = {"memory_budget": SMALL_BUDGET} if way == "segments" else {"chunk_size": 7}
+    if way != "kept":
+        request.getfixturevalue("replayed")
     numbers = ingredients()
     scheme = ts.ExponentialEuler(equation(*numbers))
     found = loss_of(scheme, engine=engine, **QUANTITIES[name], **options)
@@ -84,7 +87,7 @@ def test_the_replay_gives_the_gradient_of_plain_autograd(name, options, engine):
 
 
 @pytest.mark.parametrize("only", range(7))
-def test_each_ingredient_gets_its_gradient_when_it_alone_is_learnt(only, engine):
+def test_each_ingredient_gets_its_gradient_when_it_alone_is_learnt(only, engine, replayed):
     numbers = [number.detach() for number in ingredients()]
     learnt = numbers[only].requires_grad_()
     scheme = ts.Milstein(equation(*numbers))
@@ -174,7 +177,7 @@ USES = {
 
 @pytest.mark.parametrize("engine", ["torch", "auto"])
 @pytest.mark.parametrize("name", USES)
-def test_a_captured_tensor_gets_the_finite_difference_value(name, engine):
+def test_a_captured_tensor_gets_the_finite_difference_value(name, engine, backward):
     def value(a):
         scheme, quantity = USES[name](a)
         mlmc = ts.MLMC(scheme, quantity, LEVELS[:2], engine=engine, chunk_size=16)
@@ -197,7 +200,7 @@ def test_a_neural_reaction_gets_the_gradient_of_plain_autograd():
     assert_gradients_agree(*(torch.autograd.grad(loss, weights) for loss in (found, expected)))
 
 
-def test_a_tensor_that_only_some_paths_use_is_not_lost():
+def test_a_tensor_that_only_some_paths_use_is_not_lost(backward):
     gain = leaf(0.5)
 
     def reaction(u):
@@ -255,25 +258,47 @@ def through_simulate(scheme, **options):
 
 @pytest.mark.parametrize("route", [through_mlmc, through_simulate])
 @pytest.mark.parametrize("change", ["number", "plain tensor", "parameter", "parameter's data"])
-def test_a_change_between_forward_and_backward_is_an_error(change, route, engine):
+def test_a_change_before_the_backward_pass_is_an_error_or_has_no_effect(
+    change, route, engine, backward
+):
     rate, plain, numbers = leaf(0.5), torch.tensor(0.2), {"shift": 0.1}
-    value = route(heat(lambda u: rate * torch.sin(u + plain + numbers["shift"])), engine=engine)
+    scheme = heat(lambda u: rate * torch.sin(u + plain + numbers["shift"]))
+    (expected,) = torch.autograd.grad(route(scheme, higher_order=True), rate)
+    value = route(scheme, engine=engine)
+    tensors = {"plain tensor": plain, "parameter": rate, "parameter's data": rate.data}
     with torch.no_grad():
         if change == "number":
             numbers["shift"] = 0.11
         else:
-            {"plain tensor": plain, "parameter": rate, "parameter's data": rate.data}[change].mul_(
-                2
-            )
+            tensors[change].mul_(2)
+    # The fused engine holds its own copy of all numbers, and a kept graph what it needs of them.
+    if engine == "torch" and (backward == "replayed" or change.startswith("parameter")):
+        with pytest.raises(ts.ReplayError, match="changed in between"):
+            value.backward()
+    else:
+        assert_gradients_agree(torch.autograd.grad(value, rate), [expected], 1e-6)
+
+
+def test_a_change_of_a_tensor_in_a_kept_graph_is_an_error():
+    weight = torch.tensor(0.2)
+    value = through_mlmc(heat(lambda u: weight * u.sin(), leaf(0.3)), engine="torch")
+    weight.mul_(2)
     with pytest.raises(ts.ReplayError, match="changed in between"):
         value.backward()
 
 
-def test_a_change_in_the_quantity_is_an_error_too(engine):
+@pytest.mark.parametrize("samples", [[20], [20, 2000]], ids=["all", "some"])
+def test_a_change_in_the_quantity_is_an_error_if_samples_are_replayed(samples, engine):
     numbers = {"target": 0.1}
-    scheme = heat(noise=leaf(0.3))
-    mlmc = ts.MLMC(scheme, lambda u: (u.mean() - numbers["target"]) ** 2, engine=engine)
-    mean = mlmc(samples=[20], seed=0).mean
+    scheme, budget = heat(noise=leaf(0.3)), 2**20 if samples[1:] else SMALL_BUDGET
+    mlmc = ts.MLMC(
+        scheme,
+        lambda u: (u.norm() - numbers["target"]) ** 2,
+        [(64, 4), (128, 8)],
+        engine=engine,
+        memory_budget=budget,
+    )
+    mean = mlmc(samples=samples, seed=0).mean
     numbers["target"] = 0.2
     with pytest.raises(ts.ReplayError, match="changed in between"):
         mean.backward()
@@ -290,14 +315,14 @@ def test_second_derivatives_need_their_setting_and_are_then_right(route):
     assert torch.autograd.gradgradcheck(lambda *x: value(*x, higher_order=True), numbers, atol=1e-7)
 
 
-def test_an_indicator_is_warned_of(engine):
+def test_an_indicator_is_warned_of(engine, backward):
     mlmc = ts.MLMC(heat(noise=leaf(0.3)), lambda u: u.mean() > 0.8, engine=engine)
     mean = mlmc(samples=[50], seed=0).mean
     with pytest.warns(ts.TorchSPDEWarning, match="pathwise gradient is zero"):
         mean.backward()
 
 
-def test_a_gradient_that_is_not_finite_is_an_error(engine):
+def test_a_gradient_that_is_not_finite_is_an_error(engine, backward):
     scheme = heat(lambda u, rate=leaf(0.0): (rate * u * u).sqrt())  # noqa: B008
     with pytest.raises(ts.ReplayError, match="not finite"):
         through_mlmc(scheme, engine=engine).backward()
@@ -321,7 +346,7 @@ def test_the_second_optimiser_step_uses_the_new_parameters(engine):
     torch.testing.assert_close(trained(2).state_dict(), trained(1, once).state_dict())
 
 
-def test_a_result_can_be_differentiated_twice_over(engine):
+def test_a_result_can_be_differentiated_twice_over(engine, backward):
     numbers = ingredients()
     loss = loss_of(ts.ExponentialEuler(equation(*numbers)), engine=engine)
     first = torch.autograd.grad(loss, numbers, retain_graph=True)
@@ -339,7 +364,7 @@ def test_without_gradients_the_value_is_the_same_and_has_no_graph(mode, engine):
     assert found == pytest.approx(expected.item(), rel=1e-12)
 
 
-def test_autocast_degrades_neither_value_nor_gradient(engine):
+def test_autocast_degrades_neither_value_nor_gradient(engine, backward):
     def run():
         spde = ts.equations.trigonometric(learn=["amplitude"])
         value = through_mlmc(ts.ExponentialEuler(spde), engine=engine)

@@ -103,6 +103,7 @@ class Appetite(NamedTuple):
         work_per_sample: the bytes that a step needs, if they are enough to matter.
         segment_work, segment_steps: the point-steps and the steps that take about a second, at
             most. Work can be stopped only between segments.
+        graph_has_tape: whether a graph holds the tape. If not, the backward pass makes it anew.
     """
 
     least_samples: int
@@ -112,6 +113,7 @@ class Appetite(NamedTuple):
     work_per_sample: int = 0
     segment_work: int = 2**28
     segment_steps: int = MAX_STEPS
+    graph_has_tape: bool = False
 
 
 class Engine(Protocol):
@@ -138,6 +140,3 @@ class Engine(Protocol):
 
         That is a tensor if reading it would wait for the device.
         """
-
-    def check_unchanged(self) -> None:
-        """Raise if the engine can tell that a nonlinear term has changed."""

@@ -1,5 +1,6 @@
 """Sizing chunks of samples and segments of time, for speed and within the memory budget."""
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -26,7 +27,11 @@ class Layout(NamedTuple):
 
 
 def memory_budget(settings: Settings, device: torch.device) -> int:
-    """The user's budget; or else 128 MiB on the CPU, and half of what a GPU has free now."""
+    """The user's budget; or else 128 MiB on the CPU, and up to half of what a GPU has free now.
+
+    That is rounded down to a power of two. Chunks, and with them the rounding of sums, would
+    otherwise follow every small change of the free memory.
+    """
     if settings.memory_budget is not None:
         return settings.memory_budget
     module = getattr(torch, device.type, None)
@@ -34,9 +39,11 @@ def memory_budget(settings: Settings, device: torch.device) -> int:
         return _HOST_BUDGET
     # The driver counts as taken what torch has freed but keeps for itself.
     kept = module.memory_reserved(device) - module.memory_allocated(device)
-    return max(_LEAST_BUDGET, (module.mem_get_info(device)[0] + kept) // 2)
+    half = max(_LEAST_BUDGET, (module.mem_get_info(device)[0] + kept) // 2)
+    return 1 << (half.bit_length() - 1)
 
 
+@functools.lru_cache(maxsize=1024)
 def layout(
     finest: Resolution,
     appetite: Appetite,

@@ -1,10 +1,11 @@
-"""Gradients by replay: finding the tensors that user code uses, and joining them to a result.
+"""Finding the learnable tensors that user code uses, and joining their gradients to a result.
 
-The forward pass keeps no graph. It only notes each learnable tensor that is used, registered or
-not. The backward pass runs the same work again, chunk by chunk, on stand-ins for those tensors,
-and hands the stand-ins' summed gradients to autograd as those of a single operation.
+The forward pass notes each learnable tensor that is used, registered or not, and works on stand-ins
+for them. The backward pass differentiates the graphs that were kept, and runs the other chunks
+again. It hands the stand-ins' summed gradients to autograd as those of a single operation.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
@@ -16,12 +17,15 @@ from torch.overrides import TorchFunctionMode
 from torchspde.engines.observers import raw
 from torchspde.errors import ReplayError
 from torchspde.model.field import Field
+from torchspde.model.waits import OneWait, later
 
 Result = TypeVar("Result", bound=Tensor | Field)
 
 CHANGED = (
     "The backward pass does not reproduce the forward pass: a number or tensor that the equation "
-    "or the quantity uses has changed in between. Call backward() before changing it."
+    "or the quantity uses has changed in between. Call backward() before changing it. "
+    "torch.func.functional_call puts the old tensors back when it returns: use higher_order=True "
+    "with it, or call backward() inside it."
 )
 
 
@@ -29,6 +33,10 @@ class Capture:
     """The learnable tensors of one call, and their gradients so far.
 
     It is inert if gradients were off when it was made, or if `direct` leaves all to autograd.
+
+    Attributes:
+        replaying: whether work builds a graph on the stand-ins.
+        used: collects the ids of the tensors that user code uses.
     """
 
     def __init__(self, direct: bool) -> None:
@@ -37,6 +45,9 @@ class Capture:
         self.tensors: dict[int, Tensor] = {}
         self._stand_ins: dict[int, Tensor] = {}
         self._unreplaced: dict[int, Tensor] = {}
+        self._leaves: set[int] = set()  # the ids of the stand-ins
+        self._copies: dict[int, Tensor] = {}  # of the user's tensors, whose .data has no version
+        self.used: set[int] = set()
         self._called: set[str] = set()
         self._learning: set[str] = set()
         self.sums: dict[int, Tensor] = {}
@@ -50,11 +61,23 @@ class Capture:
 
     def stand_in(self, tensor: Tensor) -> Tensor:
         """The leaf that takes a learnable tensor's place."""
-        if id(tensor) not in self._stand_ins:
+        if (stand_in := self._stand_ins.get(id(tensor))) is None:
             self.tensors[id(tensor)] = tensor
-            self._stand_ins[id(tensor)] = tensor.detach().requires_grad_()
-            self._stand_ins[id(tensor)].stands_in = True  # type: ignore[attr-defined]
-        return self._stand_ins[id(tensor)]
+            stand_in = self._stand_ins[id(tensor)] = tensor.detach().requires_grad_()
+            stand_in.stands_in = True  # type: ignore[attr-defined]
+            self._leaves.add(id(stand_in))
+        return stand_in
+
+    def note(self, tensor: Tensor) -> None:
+        """Record that user code uses a learnable tensor."""
+        self.used.add(id(tensor))
+        if id(tensor) not in self._copies:
+            self._copies[id(tensor)] = tensor.detach().clone()
+
+    def check_values(self) -> None:
+        """Raise if a learnable tensor that user code uses has changed."""
+        for key, copy in self._copies.items():
+            later(((self.tensors[key] != copy) & (copy == copy)).any(), _refuse_change)
 
     def learns(self, name: str) -> bool:
         """Whether the user's function of this name has been seen to use a learnable tensor."""
@@ -69,13 +92,13 @@ class Capture:
             given = argument.clone()  # it may work in place, and may have to be called again
         self._called.add(name)
         start, version = raw(given).grad_fn, raw(argument)._version
-        substitute = _Substitute(self, raw(given))
-        with substitute if name in self._learning else nullcontext():
+        own = {id(raw(given)): raw(given)}
+        with _Substitute(self, own) if name in self._learning else nullcontext():
             result = fn(given)
         if not raw(result).requires_grad:
             return result
-        known = {id(leaf) for leaf in self._stand_ins.values()} | substitute.own.keys()
-        strays = [leaf for leaf in leaves(raw(result), start) if id(leaf) not in known]
+        found = leaves(raw(result), start)
+        strays = [leaf for leaf in found if id(leaf) not in self._leaves and id(leaf) not in own]
         if strays and name not in self._learning:
             if raw(argument)._version != version:
                 raise ValueError(f"The {name} changes its argument in place. Make a new tensor.")
@@ -84,6 +107,7 @@ class Capture:
         # What no substitution can reach, such as a custom Function's input, is used directly.
         for leaf in strays:
             self.tensors[id(leaf)] = self._unreplaced[id(leaf)] = leaf
+            self.note(leaf)
         return result if self.replaying else result.detach()  # type: ignore[return-value]
 
     @contextmanager
@@ -103,7 +127,11 @@ class Capture:
             self.replaying = before
 
     def accumulate(
-        self, outputs: Sequence[Tensor], cotangents: Sequence[Tensor | None], wrt: Sequence[Tensor]
+        self,
+        outputs: Sequence[Tensor],
+        cotangents: Sequence[Tensor | None],
+        wrt: Sequence[Tensor],
+        retain: bool = False,
     ) -> list[Tensor | None]:
         """Add a graph's share to the learnable tensors' sums. Returns the gradients of `wrt`."""
         pairs = zip(outputs, cotangents, strict=True)
@@ -115,13 +143,16 @@ class Capture:
             [out for out, _ in live],
             [*wrt, *(leaf for _, leaf in targets)],
             [weight.to(out.dtype).expand_as(out) for out, weight in live],
-            retain_graph=bool(self._unreplaced),  # the way to them may cross the user's own graph
+            # The way to the unreplaced may cross the user's own graph.
+            retain_graph=retain or bool(self._unreplaced),
             allow_unused=True,
         )
         for (key, _), gradient in zip(targets, gradients[len(wrt) :], strict=True):
-            if gradient is not None:
-                wide = gradient.to(torch.promote_types(gradient.dtype, torch.float64))
-                self.sums[key] = self.sums[key] + wide if key in self.sums else wide
+            if gradient is not None and key in self.sums:
+                wide = torch.promote_types(gradient.dtype, torch.float64)
+                self.sums[key] = self.sums[key].to(wide) + gradient
+            elif gradient is not None:
+                self.sums[key] = gradient
         return list(gradients[: len(wrt)])
 
     def attach(
@@ -154,32 +185,45 @@ class _Replayed(torch.autograd.Function):
         if [tensor._version for tensor in tensors] != ctx.versions:
             raise ReplayError(CHANGED)
         known = len(capture.tensors)
-        with capture.replay() as sums:
-            ctx.pull_back(cotangents)
-        if len(capture.tensors) != known:
-            raise ReplayError(CHANGED)
-        gradients = [
-            sums[key].to(tensor.dtype) if key in sums else torch.zeros_like(tensor)
-            for key, tensor in zip(ctx.keys, tensors, strict=True)
-        ]
-        if not all(gradient.is_meta or gradient.isfinite().all() for gradient in gradients):
-            raise ReplayError(
-                "The gradient is not finite, although every path is. The equation or the quantity "
-                "has no derivative at a value that a path takes (as sqrt has none at 0), or the "
-                "paths are too sensitive for this precision."
-            )
+        with OneWait():
+            capture.check_values()
+            with capture.replay() as sums:
+                ctx.pull_back(cotangents)
+            if len(capture.tensors) != known:
+                raise ReplayError(CHANGED)
+            gradients = [
+                sums.pop(key).to(tensor.dtype) if key in sums else torch.zeros_like(tensor)
+                for key, tensor in zip(ctx.keys, tensors, strict=True)
+            ]
+            for device in {gradient.device for gradient in gradients}:
+                whole = torch.cat([part.flatten() for part in gradients if part.device == device])
+                later((whole * 0).sum().real, _refuse_infinite)
         return None, None, None, *gradients
+
+
+def _refuse_change(changed: float) -> None:
+    if changed:
+        raise ReplayError(CHANGED)
+
+
+def _refuse_infinite(total: float) -> None:
+    if not math.isfinite(total):
+        raise ReplayError(
+            "The gradient is not finite, although every path is. The equation or the quantity "
+            "has no derivative at a value that a path takes (as sqrt has none at 0), or the "
+            "paths are too sensitive for this precision."
+        )
 
 
 class _Substitute(TorchFunctionMode):
     """Swaps each learnable tensor that was made before the call for its stand-in."""
 
-    def __init__(self, capture: Capture, argument: Tensor) -> None:
+    def __init__(self, capture: Capture, own: dict[int, Tensor]) -> None:
         super().__init__()
         self.capture = capture
         #: What is the call's own: its argument, the leaves that it makes, and the stand-ins,
         #: which `.to()` may hand back. Swapping any of these would lose a gradient.
-        self.own = {id(argument): argument}
+        self.own = own
         self.start = torch.autograd._get_sequence_nr()
 
     def __torch_function__(
@@ -207,6 +251,7 @@ class _Substitute(TorchFunctionMode):
                 "computed from a learnable one, which would lose its gradient. Compute it anew."
             )
         stand_in = self.capture.stand_in(value)
+        self.capture.note(value)
         self.own[id(stand_in)] = stand_in
         return stand_in
 
@@ -228,7 +273,5 @@ def leaves(result: Tensor, stop: Any = None) -> Iterator[Tensor]:
 
 def check_replay(replayed: Tensor, original: Tensor, size: Tensor, dtype: torch.dtype) -> None:
     """Raise if two results differ by more than the rounding of numbers as large as `size`."""
-    if not replayed.is_meta:
-        difference = (replayed - original).abs().max()
-        if not difference <= 64 * torch.finfo(dtype).eps * size:
-            raise ReplayError(CHANGED)
+    difference = (replayed - original).abs().max()
+    later(~(difference <= 64 * torch.finfo(dtype).eps * size), _refuse_change)

@@ -83,12 +83,6 @@ class FusedEngine:
         self._steps = {stride: terms.step(stride) for stride in (1, 2)}
         self.learns = terms.parameters.requires_grad
         capture.use(terms.parameters)
-        # While they fit, results wait here for the backward pass, which then needs one sweep less.
-        self._kept: dict[Any, list[Tensor]] = {}
-        self._room = memory_budget // 4 if capture.active else 0
-
-    def check_unchanged(self) -> None:
-        self.terms.check_unchanged()
 
     def steps(self, resolutions: Sequence[Resolution]) -> list[Step]:
         """The step of each of some coupled paths."""
@@ -109,27 +103,14 @@ class FusedEngine:
         parameters = self.capture.use(terms.parameters)
         profiles = list(map(terms.profiles, segment.resolutions, tables))
         inputs = Inputs(parameters, [terms.tables(t, parameters) for t in tables], profiles, states)
-        key = (segment.stream, tuple(segment.resolutions), segment.samples, segment.span)
-        saved = self._kept.pop(key, None)
-        finite: bool | Tensor = True
-        if saved is None:
-            saved, finite = self.backend.advance(steps, segment, inputs)
-        else:
-            self._room += _bytes(saved)
-        if self.capture.tensors and not self.capture.replaying:
+        saved, finite = self.backend.advance(steps, segment, inputs)
+        if self.capture.tensors:  # a backward pass may follow
             learnt = terms.learnt(segment.learn_decay)
             self.backend.prepare(steps, segment.resolutions, bool(segment.stream.sobol), learnt)
-            if finite is not False and _bytes(saved) <= self._room:
-                self._kept[key], self._room = saved, self._room - _bytes(saved)
         tensors = inputs.flat()
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
             saved = list(_Adjoint.apply(self, segment, saved, *tensors))
         return saved, finite
-
-
-def _bytes(saved: Sequence[Tensor]) -> int:
-    # A small result also costs the objects around it.
-    return sum(path.untyped_storage().nbytes() + 1024 for path in saved)
 
 
 class _Adjoint(torch.autograd.Function):

@@ -17,10 +17,12 @@ from torchspde.engines.observers import Observation, Snapshots, raw, rewrap
 from torchspde.engines.solver import Solver
 from torchspde.errors import DivergenceError, is_out_of_memory
 from torchspde.model.time_loop import time_loop
+from torchspde.model.waits import later
 from torchspde.noise.streams import Stream
 
 _LOOSE_PIECES = 64  # pieces are joined once there are this many
 _SEARCH_STEPS = 256
+_SEGMENT_BYTES = 2**14  # the objects around one path's segment in a graph
 _MOMENT_COPIES = 4  # of what is kept of a sample, while its moments are taken in float64
 _REMEDY = (
     "Start from more steps, or give the scheme tamed=True. "
@@ -50,9 +52,14 @@ class Paths:
         self._strides = [finest.steps // steps for _, steps in resolutions]
         self._wanted = [solver.observer.wanted(steps, spde.final_time) for _, steps in resolutions]
         self._tables = list(map(solver.tables, resolutions, self._strides))
-        self._start = solver.start(finest.points)
-        for tensor in (*self._tables, *self._start):
-            solver.capture.use(tensor)
+        self._means = [solver.initial(points) for points, _ in resolutions]
+        self._spread = solver.spread(finest.points)
+        starts = self._means if self._spread is None else [*self._means, self._spread]
+        self._learns_start = any(tensor.requires_grad for tensor in starts)
+        learnt = [tensor for tensor in (*self._tables, *starts) if tensor.requires_grad]
+        self._learns = bool(learnt)
+        for tensor in learnt if solver.capture.active else ():
+            solver.capture.stand_in(tensor)
         self._learn_decay = solver.learns_decay(finest)
         appetite = solver.engine.appetite(resolutions, self._learn_decay)
         entries = sum(math.prod(spde.state_shape(points)) for points, _ in resolutions)
@@ -65,7 +72,19 @@ class Paths:
         limits = solver.settings.chunk_size, solver.memory_budget, spde.device.type == "cpu"
         sizing = (finest, appetite, *limits, state, kept, len(self._wanted[0]))
         self._layouts = {taped: layout(*sizing, taped) for taped in (False, True)}
-        self._learns = any(tensor.requires_grad for tensor in (*self._tables, *self._start))
+        self._appetite, self._state_bytes, self._kept_bytes = appetite, state, kept
+
+    def graph_bytes(self, samples: int) -> int:
+        """About the memory that the autograd graph of so many samples holds."""
+        appetite, steps = self._appetite, self.resolutions[0].steps
+        chunk, segment = self._layouts[True]
+        segments = -(-steps // segment)
+        each = self._kept_bytes * len(self._wanted[0]) + self._state_bytes * segments
+        fixed = _SEGMENT_BYTES * segments * len(self.resolutions)
+        if appetite.graph_has_tape:
+            each += appetite.tape_per_sample * steps
+            fixed += appetite.tape_fixed * steps
+        return samples * each + -(-samples // chunk) * fixed
 
     @property
     def taped(self) -> bool:
@@ -89,6 +108,11 @@ class Paths:
     def observe(self, samples: range) -> list[Observation]:
         """Each path's observation, for a chunk of samples."""
         return self._within_memory(len(samples), lambda rows: self._observe(samples[rows]))
+
+    def observe_with_graph(self, samples: range) -> list[Observation]:
+        """`observe`, with a graph that ends at the capture's stand-ins."""
+        with time_loop(self.solver.spde.device), self.solver.capture.with_graph(True):
+            return self._observe(samples)
 
     def pull_back(self, samples: range, cotangents: Sequence[Tensor]) -> list[Observation]:
         """Run a chunk again, inside `Capture.replay`, and add its share to the gradients.
@@ -178,7 +202,7 @@ class Paths:
         self, samples: range, span: range, states: Sequence[Tensor]
     ) -> tuple[list[Tensor], list[Tensor], Pieces]:
         """`_advance`, preceded by the leaves that stand for the states, if they need gradients."""
-        needed = self.taped if span.start else any(t.requires_grad for t in self._start)
+        needed = self.taped if span.start else self._learns_start
         leaves = [state.detach().requires_grad_(needed) for state in states]
         return leaves if needed else [], *self._advance(samples, span, leaves)
 
@@ -187,17 +211,13 @@ class Paths:
         return (range(start, min(start + length, steps)) for start in range(0, steps, length))
 
     def _initial(self, samples: range) -> list[Tensor]:
-        spde, points = self.solver.spde, self.resolutions[0].points
-        state, *spread = map(self.solver.capture.use, self._start)
-        if spread:
-            stream = self.stream.for_initial_state()
-            z = normals(spde, stream, samples, range(1), points)
-            state = state + spread[0] * z[0]
-        states = [
-            state if n == points else spde.domain.resize(state, n) for n, _ in self.resolutions
-        ]
-        shapes = (spde.state_shape(n) for n, _ in self.resolutions)
-        return [u.expand(len(samples), *shape) for u, shape in zip(states, shapes, strict=True)]
+        spde, use = self.solver.spde, self.solver.capture.use
+        if self._spread is None:
+            return [use(mean).expand(len(samples), *mean.shape) for mean in self._means]
+        points = self.resolutions[0].points
+        z = normals(spde, self.stream.for_initial_state(), samples, range(1), points)
+        state = use(self._means[0]) + use(self._spread) * z[0]
+        return [state if n == points else spde.domain.resize(state, n) for n, _ in self.resolutions]
 
     def _first_pieces(self, states: Sequence[Tensor]) -> Pieces:
         return [
@@ -227,8 +247,8 @@ class Paths:
         if finite is False:
             raise self._divergence(self.solver.engine, segment, tables, states, saved)
         # An accelerator is asked once, at the end, so that it never waits for the next segment.
-        if span.stop == self.resolutions[0].steps and not finite:
-            raise self._late_divergence(segment, tables)
+        if span.stop == self.resolutions[0].steps and isinstance(finite, Tensor):
+            later(finite, partial(self._check_finite, segment, tables))
         pieces = [
             [self._piece(path, kept if len(at) == kept.shape[1] else kept[:, :-1], at)]
             if at
@@ -245,6 +265,11 @@ class Paths:
     def _finish(self, pieces: Pieces) -> list[Observation]:
         solver = self.solver
         return [solver.observer.finish(self._join(path), solver.measure) for path in pieces]
+
+    def _check_finite(self, last: Segment, tables: Sequence[Tensor], finite: float) -> None:
+        if not finite:
+            with time_loop(self.solver.spde.device):
+                raise self._late_divergence(last, tables)
 
     @torch.no_grad()
     def _late_divergence(self, last: Segment, tables: Sequence[Tensor]) -> DivergenceError:

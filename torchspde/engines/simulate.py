@@ -9,12 +9,14 @@ from torch import Tensor
 
 from torchspde import checks
 from torchspde.engines.base import DEFAULT_MEMORY_BUDGET, Resolution, Settings
+from torchspde.engines.batch import Batch, pull_back_graphs
 from torchspde.engines.capture import check_replay
 from torchspde.engines.observers import Snapshots, raw
 from torchspde.engines.paths import Paths
 from torchspde.engines.solver import Solver
 from torchspde.model.domain import Points
 from torchspde.model.field import Field
+from torchspde.model.waits import OneWait
 from torchspde.noise.streams import MAX_SAMPLES, Stream, resolve_seed
 from torchspde.schemes.base import Scheme, check_scheme
 
@@ -83,20 +85,25 @@ def _simulate(
     seed = resolve_seed(seed)
     solver = Solver(scheme, Snapshots(times=times), settings, [points for points, _ in resolutions])
     paths = Paths(solver, resolutions, Stream(seed), "The path")
+    batch = Batch(paths, everything)
     results: list[Tensor] = []
-    for chunk in paths.chunks(everything):
-        observed = paths.observe(chunk)
-        results = results or [_allocate(len(everything), raw(part)) for part in observed]
-        for result, part in zip(results, observed, strict=True):
-            _copy(raw(part), result, chunk)
+    with OneWait():
+        for chunk in paths.chunks(everything):
+            observed = batch.observe(chunk)
+            results = results or [_allocate(len(everything), raw(part)) for part in observed]
+            for result, part in zip(results, observed, strict=True):
+                _copy(raw(part), result, chunk)
     # The user may change the results in place, so a replay is compared with each chunk's sum.
     chunks = list(paths.chunks(everything)) if solver.capture.tensors else []
     sums = [[result[c.start : c.stop].sum(0) for result in results] for c in chunks]
 
     def pull_back(cotangents: Sequence[Tensor]) -> None:
-        for chunk, originals in zip(chunks, sums, strict=True):
-            rows = slice(chunk.start, chunk.stop)
-            replayed = paths.pull_back(chunk, [weights[rows] for weights in cotangents])
+        def of(chunk: range) -> list[Tensor]:
+            return [weights[chunk.start : chunk.stop] for weights in cotangents]
+
+        if pull_back_graphs([(batch, of)]):
+            return
+        for replayed, originals in zip(batch.replay(chunks, of), sums, strict=True):
             for again, original in zip(map(raw, replayed), originals, strict=True):
                 size = again.abs().sum(0).max()
                 check_replay(again.sum(0), original, size, spde.dtype)

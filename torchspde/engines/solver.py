@@ -12,13 +12,15 @@ from torchspde.engines.capture import Capture, leaves
 from torchspde.engines.choice import choose_engine
 from torchspde.engines.observers import Observation, Observer, raw
 from torchspde.engines.probes import made_up_states, probe
+from torchspde.engines.reuse import KnownDecay, checked
 from torchspde.engines.torch_engine import TorchEngine
 from torchspde.errors import warn
 from torchspde.model.domain import Points, sizes
 from torchspde.model.field import Field
 from torchspde.model.spde import Modes
 from torchspde.model.spectra import FreeNoise
-from torchspde.schemes.base import Scheme
+from torchspde.model.waits import OneWait, later, settle
+from torchspde.schemes.base import Scheme, refuse_transform
 
 
 class Solver:
@@ -26,52 +28,84 @@ class Solver:
 
     Args:
         grids: those that a user has chosen, if any, since the fused engine cannot serve all.
+
+    Attributes:
+        room: the bytes that are left for autograd graphs, which spare their samples a replay.
     """
 
     def __init__(
         self, scheme: Scheme, observer: Observer, settings: Settings, grids: Sequence[Points] = ()
     ) -> None:
+        refuse_transform()
         scheme.check_equation()
         self.scheme, self.spde = scheme, scheme.spde
         self.observer, self.settings = observer, settings
         self.capture = Capture(direct=settings.higher_order)
         self.memory_budget = memory_budget(settings, self.spde.device)
+        self.room = self.memory_budget // 2
         self.torch_engine = TorchEngine(scheme, self.capture)
         self.engine, self.engine_reason = choose_engine(
             self.torch_engine, settings, self.memory_budget, grids
         )
         self.finest_points = self.spde.domain.check_points(2)
-        self._modes: Modes | None = None
+        self._modes: Modes | None = None  # on the finest grid so far
+        self._known: KnownDecay | None = None
+        self._lacks_noise = False  # whether a learnable q is zero on some of those modes
         self._tables: dict[tuple[Resolution, int], Tensor] = {}
+        self._initial: dict[Points, Tensor] = {}
         self._bytes_per_point: float | None = None
         self._learns_decay: bool | None = None
         self._responds: bool | None = None  # None until a replay asks the quantity's derivative
 
     def modes(self, points: Points) -> Modes:
         """The ingredients on a grid's modes."""
-        known = self._modes
-        if known is None:
-            self._modes = self.spde.modes(points)
-        elif (covering := self.spde.domain.covering(known.points, points)) != known.points:
-            self._modes = self.spde.modes(covering)
-            _check_nested(known, self._modes)
-        assert self._modes is not None
-        return self._modes.on(points)
+        return self.cover(points).on(points)
+
+    def cover(self, points: Points) -> Modes:
+        """The ingredients on a grid that has at least these modes."""
+        known, domain = self._modes, self.spde.domain
+        if known is not None and (points := domain.covering(known.points, points)) == known.points:
+            return known
+        with OneWait():
+            modes = self._modes = self.spde.modes(points)
+            serves = KnownDecay.serves(self.scheme, modes)
+            self._known = KnownDecay(self.scheme, modes) if serves else None
+            if modes.noise.requires_grad:
+                later(_without_noise(modes).any(), self._note_noise)
+            settle()
+        if known is not None:
+            _check_nested(known, modes)
+        return modes
+
+    def _note_noise(self, lacking: float) -> None:
+        self._lacks_noise = bool(lacking)
+
+    def cover_levels(self, coarsest: Points, finest: Points) -> None:
+        """Evaluate the ingredients once for all levels, and check that this serves the first."""
+        spde, modes = self.spde, self.cover(finest)
+        if coarsest != finest:
+            key = "nested", spde.domain, coarsest, finest
+            functions = spde.decay, spde.noise
+            checked(functions, key, lambda: _check_nested(spde.modes(coarsest), modes))
 
     def tables(self, resolution: Resolution, stride: int) -> Tensor:
         """`Scheme.tables`, computed once."""
         if (resolution, stride) not in self._tables:
-            modes = self.modes(resolution.points)
-            self._tables[resolution, stride] = self.scheme.tables(modes, resolution.steps, stride)
-            self.finest_points = self.spde.domain.covering(self.finest_points, resolution.points)
+            modes, (points, steps) = self.cover(resolution.points), resolution
+            self._tables[resolution, stride] = (
+                self.scheme.tables(modes.on(points), steps, stride)
+                if self._known is None
+                else self._known.tables(resolution, stride)
+            )
+            self.finest_points = self.spde.domain.covering(self.finest_points, points)
         return self._tables[resolution, stride]
 
     def learns_decay(self, resolution: Resolution) -> bool:
         """Whether anything learnable enters the tables other than through the noise."""
         if self._learns_decay is None:
-            decay = self.modes(resolution.points).decay
+            decay = self.cover(resolution.points).decay
             scheme, dt = self.scheme, self.spde.final_time / resolution.steps
-            self._learns_decay = self.capture.active and (
+            self._learns_decay = (self.capture.active and self._known is None) and (
                 decay.requires_grad
                 or any(
                     w(decay, dt).requires_grad for w in (scheme.drift_weight, scheme.noise_weight)
@@ -79,11 +113,22 @@ class Solver:
             )
         return self._learns_decay
 
-    def start(self, points: Points) -> list[Tensor]:
-        """The initial state's mean and, if it is random, its standard deviations."""
-        modes = self.modes(points)
-        parts = [modes.initial] if modes.spread is None else [modes.initial, modes.spread]
-        return [part.to(self.spde.state_dtype) for part in parts]
+    def initial(self, points: Points) -> Tensor:
+        """The mean of the initial state."""
+        if points not in self._initial:
+            self._initial[points] = self._on(self.cover(points).initial, points)
+        return self._initial[points]
+
+    def spread(self, points: Points) -> Tensor | None:
+        """The standard deviations of the initial state, if it is random."""
+        spread = self.cover(points).spread
+        return None if spread is None else self._on(spread, points)
+
+    def _on(self, coefficients: Tensor, points: Points) -> Tensor:
+        domain = self.spde.domain
+        if domain.points(coefficients) != points:
+            coefficients = domain.resize(coefficients, points)
+        return coefficients.to(self.spde.state_dtype)
 
     def measure(self, field: Field) -> Observation:
         """The observer's function of a batch of fields, checked."""
@@ -96,7 +141,11 @@ class Solver:
 
     def _note_response(self, gradient: Tensor | None) -> None:
         if gradient is not None and not self._responds:
-            self._responds = gradient.is_meta or bool(gradient.any())
+            self._responds = gradient.is_meta
+            later(gradient.any(), self._respond)
+
+    def _respond(self, responds: float) -> None:
+        self._responds = self._responds or bool(responds)
 
     def _measure(self, field: Field) -> Observation:
         assert self.observer.fn is not None
@@ -129,12 +178,20 @@ class Solver:
         """About how much memory the quantity takes for one state. The first call also checks it."""
         if self.observer.fn is None:
             return 0
-        cells = math.prod(sizes(points))
         if self._bytes_per_point is None:
-            example = self.observer.example(self.example(points))
-            times = 1 if example.times is None else len(example.times)
-            self._bytes_per_point = probe("quantity", self.measure, example) / (times * cells)
-        return int(self._bytes_per_point * cells)
+            spde, observer = self.spde, self.observer
+            shape = spde.domain, spde.components, points, getattr(observer, "times", None)
+            key = type(observer), *shape, spde.dtype, spde.device, self.capture.active
+            self._bytes_per_point, learns = checked([observer.fn], key, lambda: self._probe(points))
+            if learns and not self.capture.learns("quantity"):
+                self._probe(points)  # all ranks must come upon its tensors in the same order
+        return int(self._bytes_per_point * math.prod(sizes(points)))
+
+    def _probe(self, points: Points) -> tuple[float, bool]:
+        """The quantity's bytes for each grid point, and whether it uses a learnable tensor."""
+        example = self.observer.example(self.example(points))
+        values = math.prod(sizes(points)) * (1 if example.times is None else len(example.times))
+        return probe("quantity", self.measure, example) / values, self.capture.learns("quantity")
 
     def attach(
         self, values: list[Tensor], pull_back: Callable[[list[Tensor]], None]
@@ -142,9 +199,12 @@ class Solver:
         """Make results differentiable. `pull_back` replays the paths, given the cotangents."""
 
         def replay(cotangents: list[Tensor]) -> None:
-            self.engine.check_unchanged()
             pull_back(cotangents)
-            if self._responds is False and any(weights.any() for weights in cotangents):
+            if self._responds is False:  # an accelerator's answer is still pending
+                later(torch.stack([weights.any() for weights in cotangents]).any(), warn_if_used)
+
+        def warn_if_used(used: float) -> None:
+            if used:
                 self.warn_if_flat()
 
         self.warn_of_lost_gradients()
@@ -164,9 +224,8 @@ class Solver:
         if self._modes is None or not self._modes.noise.requires_grad or self._modes.noise.is_meta:
             return
         domain, points = self.spde.domain, self.finest_points
-        q = self.modes(points).noise
-        zero = (q == 0) & domain.is_mode(points, q.device)
-        if zero.any() and _moves(q[zero]):
+        modes = self.modes(points) if self._lacks_noise else None
+        if modes and (zero := _without_noise(modes)).any() and _moves(modes.noise[zero]):
             entry = ", ".join(map(str, zero.nonzero()[0, -domain.ndim :].tolist()))
             warn(
                 f"q is zero on mode {entry}, where the pathwise gradient in q does not exist, "
@@ -184,6 +243,10 @@ class Solver:
                     f"No level resolves the learnable q from mode {resolved} on, so its gradient "
                     f"there is zero. Use a level of {step * len(module.q)} points."
                 )
+
+
+def _without_noise(modes: Modes) -> Tensor:
+    return modes.noise.logical_not() & modes.domain.is_mode(modes.points, modes.noise.device)
 
 
 def _moves(values: Tensor) -> bool:

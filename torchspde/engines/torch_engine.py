@@ -84,6 +84,7 @@ class TorchEngine:
             work_per_sample=0 if host else int(tape + _DEVICE_WORK_BYTES * values),
             segment_work=int((_SEGMENT_WORK if host else _DEVICE_SEGMENT_WORK) / share),
             segment_steps=int(_SEGMENT_STEPS / max(1, len(resolutions) / 2)),
+            graph_has_tape=True,
         )
 
     def advance(
@@ -109,6 +110,3 @@ class TorchEngine:
         finite = all_finite(states)
         known = finite.is_meta or (bool(finite) if finite.is_cpu else finite)
         return [torch.stack(path, dim=1) for path in saved], known
-
-    def check_unchanged(self) -> None:
-        """The replayed paths themselves show any change."""

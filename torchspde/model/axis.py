@@ -202,10 +202,22 @@ class Axis:
         return along(overlaps.to(like.dtype), dim)
 
 
+def in_transform() -> bool:
+    """Whether this runs inside a `torch.func` transform, whose tensors must not outlive it."""
+    return torch._C._are_functorch_transforms_active()
+
+
 def constant_table(make: Maker) -> Maker:
     """Cache a function's tensors, which callers must not change."""
-    # Outside inference mode, since a later call may need them in a graph.
-    return functools.lru_cache(maxsize=128)(torch.inference_mode(False)(make))  # type: ignore[return-value]
+
+    @functools.lru_cache(maxsize=128)
+    @functools.wraps(make)
+    def plain(*arguments: Any) -> Any:
+        # Outside inference mode and transforms, since later calls may need them in any graph.
+        with torch.inference_mode(False), torch._C._DisableFuncTorch():
+            return make(*arguments)
+
+    return plain  # type: ignore[return-value]
 
 
 @constant_table

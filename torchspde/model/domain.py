@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchspde import checks
-from torchspde.model.axis import Axis, Series, along, constant_table
+from torchspde.model.axis import Axis, Series, along, constant_table, in_transform
 from torchspde.model.precision import exact_matmul
 
 MAX_AXES = 3
@@ -62,7 +62,7 @@ class Domain:
         return self is other or (isinstance(other, Domain) and self.axes == other.axes)
 
     def __hash__(self) -> int:
-        return hash(self.axes)
+        return hash(self.lengths)  # far cheaper than that of the axes
 
     def __repr__(self) -> str:
         names = {"periodic": "Periodic", "sine": "Dirichlet", "cosine": "Neumann"}
@@ -260,6 +260,8 @@ class Domain:
 
     def squared_norm(self, coefficients: Tensor) -> Tensor:
         """The squared L² norm."""
+        if coefficients.requires_grad and not (self.lifted or in_transform()):
+            return _SquaredNorm.apply(coefficients, self)
         other = coefficients = coefficients.resolve_conj()
         for axis, dim in self._walled:
             if axis.lifted:  # the line is not orthogonal to the sines
@@ -272,7 +274,7 @@ class Domain:
         if self.ndim == 1 < coefficients.ndim and coefficients.stride(0) == 1:
             # The fused engine leaves the samples adjacent. Following that is five times faster.
             parts = torch.view_as_real(coefficients.movedim(0, -1))
-            weights = self.multiplicity(coefficients.shape[-1], parts)
+            weights = _multiplicity(self, coefficients.shape[-1:], parts.dtype, parts.device)
             sums = exact_matmul(weights, (parts * parts).flatten(-2))
             real, imaginary = sums.unflatten(-1, parts.shape[-2:]).unbind(-1)
             return (real + imaginary).movedim(-1, 0)
@@ -296,6 +298,24 @@ class Domain:
         for axis, dim, count in self.each(sizes(points)):
             q = axis.squares(q, dim, count)
         return q
+
+
+class _SquaredNorm(torch.autograd.Function):
+    """The usual quantity. Its derivative takes three operations, and autograd's a dozen."""
+
+    @staticmethod
+    def forward(ctx: Any, coefficients: Tensor, domain: Domain) -> Tensor:
+        ctx.domain = domain
+        ctx.save_for_backward(coefficients)
+        square = domain.squared_norm(coefficients.detach())
+        return square if square._base is None else square.clone()  # it may be changed in place
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        (coefficients,), ndim = ctx.saved_tensors, ctx.domain.ndim
+        entries = coefficients.shape[-ndim:]
+        counts = _multiplicity(ctx.domain, entries, gradient.dtype, gradient.device)
+        return coefficients * (counts + counts) * gradient[..., *[None] * ndim], None
 
 
 class Periodic(Domain):
@@ -370,9 +390,13 @@ def _is_mode(domain: Domain, points: Points, device: torch.device) -> Tensor:
 
 
 @constant_table
+def _multiplicity(domain: Domain, entries: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return domain.multiplicity(entries, torch.empty(0, dtype=dtype, device=device))
+
+
+@constant_table
 def _pair_weights(domain: Domain, entries: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
-    like = torch.empty(0, dtype=dtype, device=device)
-    return domain.multiplicity(entries, like).repeat_interleave(2)
+    return _multiplicity(domain, entries, dtype, device).repeat_interleave(2)
 
 
 def check_domain(domain: object) -> Domain:

@@ -1,5 +1,6 @@
 """Calling the user's functions of k or x, and checking what they return."""
 
+import math
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,8 +9,10 @@ import torch
 from torch import Tensor
 
 from torchspde import checks
+from torchspde.model.axis import constant_table
 from torchspde.model.domain import Domain, Points, sizes
 from torchspde.model.ingredient import Ingredient
+from torchspde.model.waits import later
 
 
 class Constant(Ingredient):
@@ -71,8 +74,15 @@ def evaluate(
     if result.is_complex() and not allow_complex:
         raise ValueError(f"{name} returned complex values, but must be real.")
     kind = torch.complex128 if result.is_complex() else torch.float64
-    result = result.to(device, kind).expand(shape)
-    refuse(~result.isfinite(), name, result, arguments, symbol, "Make it finite there.")
+    result = result.to(device, kind)
+    result = result if result.shape == shape else result.expand(shape)
+
+    def check(total: float) -> None:
+        if not math.isfinite(total):
+            refuse(~result.isfinite(), name, result, arguments, symbol, "Make it finite there.")
+
+    total = result.detach().sum()
+    later(total.abs() if total.is_complex() else total, check)
     return result
 
 
@@ -87,28 +97,42 @@ def refuse(
     bad: Tensor, name: str, values: Tensor, arguments: Sequence[Tensor], symbol: str, remedy: str
 ) -> None:
     """Raise at the first bad entry, if there is one."""
-    if not bad.is_meta and bad.any():
-        first = tuple(bad.nonzero()[0].tolist())
-        point = ", ".join(f"{argument.expand_as(bad)[first].item():g}" for argument in arguments)
-        point = point if len(arguments) == 1 else f"({point})"
-        raise ValueError(f"{name} is {values[first].item():g} at {symbol} = {point}. {remedy}")
+
+    def check(found: float) -> None:
+        if found:
+            first = tuple(bad.nonzero()[0].tolist())
+            point = ", ".join(f"{along.expand_as(bad)[first].item():g}" for along in arguments)
+            point = point if len(arguments) == 1 else f"({point})"
+            raise ValueError(f"{name} is {values[first].item():g} at {symbol} = {point}. {remedy}")
+
+    later(bad.any(), check)
+
+
+@constant_table
+def _of_modes(
+    domain: Domain, points: Points, dtype: torch.dtype, device: torch.device, keep_lines: bool
+) -> tuple[Tensor, ...]:
+    like = torch.empty(0, dtype=dtype, device=device)
+    wavenumbers = domain.wavenumbers(domain.entries(points), like)
+    for axis, _, k, count in domain.each(wavenumbers, sizes(points)):
+        if (unused := axis.unused(count)) is not None and not (keep_lines and axis.lifted):
+            k.view(-1)[unused] = k.view(-1)[abs(unused - 1)]
+    return wavenumbers
 
 
 class Wavenumbers:
     """Calls functions of k on a grid's modes.
 
     An entry that is no mode takes its neighbour's k, so that 1/k is a valid noise between walls.
-    With `keep_lines`, that of a line between the walls' values keeps k = 0.
+    With `keep_lines`, that of a line between the walls' values keeps k = 0. Calls share the
+    tensors `k`, so the user's functions get copies.
     """
 
     def __init__(
         self, domain: Domain, points: Points, like: Tensor, keep_lines: bool = False
     ) -> None:
         self.domain, self.points, self.like = domain, points, like
-        self.k = domain.wavenumbers(domain.entries(points), like)
-        for axis, _, k, count in domain.each(self.k, sizes(points)):
-            if (unused := axis.unused(count)) is not None and not (keep_lines and axis.lifted):
-                k.view(-1)[unused] = k.view(-1)[abs(unused - 1)]
+        self.k = _of_modes(domain, points, like.dtype, like.device, keep_lines)
 
     def values(self, name: str, fn: Callable[..., Any], remedy: str) -> Tensor:
         """A function whose values may be complex, as long as they keep a field real."""

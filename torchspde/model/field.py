@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchspde import checks
 from torchspde.model import algebra, indexing
-from torchspde.model.axis import moved, padded
+from torchspde.model.axis import in_transform, moved, padded
 from torchspde.model.domain import MAX_AXES, Domain, Points, check_domain, describe, sizes
 from torchspde.model.evaluation import Wavenumbers, refuse
 from torchspde.model.time_loop import worth_checking
@@ -31,10 +31,10 @@ _KINKED = (
 
 def safe_sqrt(square: Tensor) -> Tensor:
     """The square root, with gradient zero instead of NaN at zero."""
-    if not square.requires_grad:
+    if not square.requires_grad or (square.is_cpu and not in_transform() and square.all()):
         return square.sqrt()
-    zero = square == 0
-    return torch.where(zero, 0.0, torch.where(zero, 1.0, square).sqrt())
+    zero = square.logical_not()
+    return square.masked_fill(zero, 1.0).sqrt().masked_fill(zero, 0.0)
 
 
 class Field:
@@ -317,7 +317,7 @@ class Field:
         """
         coefficients = self.coefficients
         modes = Wavenumbers(self.basis, self.points, coefficients, keep_lines=True)
-        weights = fn(*modes.k)
+        weights = fn(*map(torch.clone, modes.k))
         if not isinstance(weights, Tensor) or weights.is_complex() or weights.ndim > len(modes.k):
             raise ValueError("Field.filter needs a function that returns a real weight for each k.")
         if worth_checking(fn, weights):

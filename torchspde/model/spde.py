@@ -18,6 +18,7 @@ from torchspde.model.field import Field
 from torchspde.model.initial import InitialState, as_initial, project
 from torchspde.model.precision import full_precision
 from torchspde.model.spectra import as_spectrum
+from torchspde.model.waits import OneWait
 
 MAX_COMPONENTS = 64
 MAX_DEALIAS = 8
@@ -208,11 +209,9 @@ class SPDE(nn.Module):
     @property
     def dtype(self) -> torch.dtype:
         """The real dtype of the paths."""
-        if self._like.dtype not in (torch.float32, torch.float64):
-            raise ValueError(
-                f"Paths cannot be solved in {self._like.dtype}. Call .float() or .double()."
-            )
-        return self._like.dtype
+        if (dtype := self._like.dtype) not in (torch.float32, torch.float64):
+            raise ValueError(f"Paths cannot be solved in {dtype}. Call .float() or .double().")
+        return dtype
 
     @property
     def device(self) -> torch.device:
@@ -260,7 +259,7 @@ class SPDE(nn.Module):
 
     def modes(self, points: Any) -> Modes:
         """Evaluate the ingredients, from the parameters as they are now, on a grid's modes."""
-        with full_precision(self.device):
+        with full_precision(self.device), OneWait():
             return self._modes(points)
 
     def _modes(self, points: Any) -> Modes:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchspde.engines.batch import Batch
 from torchspde.engines.observers import raw
 from torchspde.errors import ReplayError
 from torchspde.model.field import Field
@@ -176,7 +177,8 @@ class GradientTerm:
         solver = self.term.solver
         with solver.capture.replay() as sums:
             one = torch.ones(1, dtype=torch.float64, device=solver.spde.device)
-            totals = self.term.pull_back([samples], one)
+            batch = Batch(self.paths, samples, keep=False)
+            totals = self.term.pull_back([batch], self.term.cotangents(one))
         used = [solver.capture.tensors[key] for key in sums]
         weights = [total.to(t.dtype) for total, t in zip(sums.values(), used, strict=True)]
         total = self.parameters.gradient(used, weights)

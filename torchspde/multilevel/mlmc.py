@@ -272,8 +272,7 @@ class MLMC(nn.Module):
         policy: Policy
         if fixed is not None:
             policy = Fixed(fixed)
-            if plan is not None:
-                solver.modes(fixed.levels[-1].points)  # one evaluation then serves every level
+            solver.cover_levels(fixed.levels[0].points, fixed.levels[-1].points)
         else:
             size = max(_LEAST_TOLERANCE, checks.positive(given[0], ways[given[0]]))
             goal = Goal(size, tolerance is None, max_levels, parameters is not None, sobol)

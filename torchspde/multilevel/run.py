@@ -1,7 +1,8 @@
 """Running an estimation, a bounded batch of samples at a time."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -11,6 +12,7 @@ from torchspde.engines.observers import raw
 from torchspde.engines.paths import Paths
 from torchspde.errors import DivergenceError, Stopped, warn
 from torchspde.model.precision import full_precision
+from torchspde.model.waits import OneWait
 from torchspde.multilevel import saved
 from torchspde.multilevel.bias import Seen
 from torchspde.multilevel.estimate import Estimate, Record
@@ -18,7 +20,7 @@ from torchspde.multilevel.indices import Index, label, positions
 from torchspde.multilevel.meter import Budget, Meter
 from torchspde.multilevel.moments import PIVOT_SAMPLES
 from torchspde.multilevel.nonlinear import can_be_chaotic
-from torchspde.multilevel.policies import Policy
+from torchspde.multilevel.policies import Fixed, Policy
 from torchspde.multilevel.sampling import AfterChunk, Source, Term, telescoped_mean
 from torchspde.multilevel.space import Space
 from torchspde.multilevel.spectrum import assumed_order
@@ -28,6 +30,7 @@ from torchspde.ranks import poll
 
 # What a rank runs in one step, by `Index.cost`: a fraction of a second.
 _STEP_COST = {"fused": 2**28, "torch": 2**25, "cuda": 2**35}
+_BRIEF = 1 / 64  # of such a step
 _LEAST_BATCH = 64  # fewer samples waste most of an engine's speed
 _FULL_POINTS = {True: 2**17, False: 2**22}  # on the CPU, and elsewhere
 
@@ -45,6 +48,22 @@ class Sampler(Protocol):
     def space(self) -> Space: ...
     def run(self, count: int, after_chunk: AfterChunk = None) -> None: ...
     def resume(self, moments: Any) -> None: ...
+
+
+class _Watch:
+    """Ends the work of a run that was told to stop.
+
+    Paths must not refer to their run. It holds its estimate, whose graph holds them, and Python
+    cannot collect a cycle that passes through autograd.
+    """
+
+    reason: str | None = None
+    running = False
+
+    def __call__(self) -> None:
+        poll()
+        if self.running and self.reason is not None:
+            raise Stopped(self.reason)
 
 
 class Run:
@@ -72,7 +91,7 @@ class Run:
         self._summaries: dict[Index, Summary] = {}
         self._targets = policy.ask(self._seen)
         self._settled: list[Index] = []  # the terms at the last decision
-        self._told_to_stop: str | None = None
+        self._watch = _Watch()
         self._result: Estimate | None = None
         if budget.work < 2 * (least := policy.terms[0].work):
             raise ValueError(
@@ -97,12 +116,7 @@ class Run:
 
     def stop(self, reason: str) -> None:
         """End the run, on all ranks, without the batch in progress. Safe in a signal handler."""
-        self._told_to_stop = reason
-
-    def _watch(self) -> None:
-        poll()
-        if self._told_to_stop is not None and not self.done:
-            raise Stopped(self._told_to_stop)
+        self._watch.reason = reason
 
     def step(self) -> None:
         """Run the next batch, which takes about a second at most unless a few paths take more."""
@@ -111,11 +125,14 @@ class Run:
         exact = full_precision(self.solver.spde.device)
         with self._meter.running(), torch.set_grad_enabled(self._tracking), exact:
             try:
+                self._watch.running = True
                 self._advance()
                 while not (self.done or self._usable()):
                     self._advance()
             except Stopped as stop:
                 self.done, self.stopped_by = True, str(stop)
+            finally:
+                self._watch.running = False
 
     @cached_property
     def _room(self) -> int:
@@ -129,16 +146,33 @@ class Run:
         new = [index.paths for index in self._targets if index not in self._terms]
         self.solver.engine.prepare(new, self.source.sobol)
         try:
-            while room > 0 and (missing := self._missing()) and not self._out_of_budget():
-                # The term that is furthest behind goes next, so a stop finds them all in balance.
-                index = min(missing, key=lambda i: self._samples(i) / self._targets[i])
-                room -= index.cost * self._run(index, self._batch(index, room, missing))
+            with self._one_wait() if self._is_brief() else nullcontext():
+                while room > 0 and (missing := self._missing()) and not self._out_of_budget():
+                    # The term that is furthest behind goes next, so a stop finds all in balance.
+                    index = min(missing, key=lambda i: self._samples(i) / self._targets[i])
+                    room -= index.cost * self._run(index, self._batch(index, room, missing))
         except DivergenceError as error:
             self.policy.recover(error)
             self._terms, self._summaries, self._settled, self._targets = {}, {}, [], {}
         if not self._missing():
             self._decide()
         self.done = not self._targets or self._out_of_budget()
+
+    def _is_brief(self) -> bool:
+        """Whether these are given counts, so few that waiting for each level's would matter."""
+        if self.solver.spde.device.type == "cpu" or not isinstance(self.policy, Fixed):
+            return False
+        cost = sum(index.cost * count for index, count in self._targets.items())
+        return self.ranks.size == 1 and not self._terms and cost <= _BRIEF * self._room
+
+    @contextmanager
+    def _one_wait(self) -> Iterator[None]:
+        try:
+            with OneWait():
+                yield
+        except DivergenceError:
+            self._terms = {}  # they have taken in samples that were not yet checked
+            raise
 
     def _decide(self) -> None:
         if all(map(self._samples, self.policy.terms)):
@@ -204,7 +238,7 @@ class Run:
         if index in terms:
             term.paths.label = label(positions(terms, self.policy.mixed)[terms.index(index)])
         try:
-            term.run(count, lambda _: meter.late())
+            term.run(count, (lambda _: meter.late()) if self.budget.seconds < math.inf else None)
         except DivergenceError:
             meter.work += count * index.work
             raise
@@ -295,7 +329,7 @@ class Run:
         if not self._usable():
             self.step()
         used = self._usable()
-        if not used and self._told_to_stop is None and str(self.stopped_by).startswith("max_"):
+        if not used and self._watch.reason is None and str(self.stopped_by).startswith("max_"):
             raise DivergenceError(
                 f"Every level diverged until {self.stopped_by} was used up. Raise it, or give "
                 "levels that start from more steps."

@@ -1,19 +1,22 @@
 """One term of the telescoping sum: its samples, their moments, and the replay for gradients."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import chain, islice
 
 import torch
 from torch import Tensor
 
+from torchspde.engines.batch import Batch, Cotangents, pull_back_graphs
 from torchspde.engines.capture import Capture, check_replay
 from torchspde.engines.observers import Observation, Snapshots, raw, rewrap
 from torchspde.engines.paths import Paths
 from torchspde.engines.solver import Solver
 from torchspde.errors import DivergenceError, ReplayError, is_out_of_memory
 from torchspde.model.domain import sizes
+from torchspde.model.waits import OneWait, later, settle
 from torchspde.multilevel.indices import MIXED, Index
 from torchspde.multilevel.moments import PIVOT_SAMPLES, Moments
 from torchspde.multilevel.replicates import Replicates, sums_by_replicate
@@ -66,7 +69,8 @@ class Term:
         self.solver, self.ranks, self.paths = source.solver, source.ranks, source.paths(index)
         self.moments: Moments | Replicates | None = None
         self.fine_moments: Moments | None = None
-        self._shares: list[range] = []  # what this rank replays
+        #: This rank's batches, with their moments if it has run them itself.
+        self.batches: dict[Batch, Moments | None] = {}
         self._examples: list[Observation] = []
         self._space: Space | None = None
         self._made_up = True
@@ -98,7 +102,7 @@ class Term:
     def _learn_shapes(self, observed: Sequence[Observation]) -> None:
         for other in observed[1:]:
             check_comparable(observed[0], other)
-        self._examples = [rewrap(o, raw(o)[:1].detach().clone()) for o in observed]
+        self._examples = [rewrap(o, raw(o).detach().narrow_copy(0, 0, 1)) for o in observed]
         self._space = Space(self._examples[0][0])
 
     def _note(self, observed: Sequence[Observation]) -> None:
@@ -108,7 +112,8 @@ class Term:
 
     def resume(self, moments: Moments | Replicates) -> None:
         """Carry on from the moments of the first samples."""
-        self.moments, self._shares = moments, [self.ranks.share(range(moments.count))]
+        share = self.ranks.share(range(moments.count))
+        self.moments, self.batches = moments, {Batch(self.paths, share, keep=False): None}
 
     def run(self, count: int, after_chunk: AfterChunk = None) -> None:
         """Run the next `count` samples, and add them to the moments. If that fails, none is added.
@@ -116,31 +121,32 @@ class Term:
         In one process, `after_chunk` is told each chunk's size, and returns True to stop there.
         """
         first, ranks, old = self.samples, self.ranks, self.moments
-        share = ranks.share(range(first, first + count))
-        chunks, singles = self._observe(share), old.singles if isinstance(old, Replicates) else old
+        batch = Batch(self.paths, ranks.share(range(first, first + count)))
+        chunks, singles = self._observe(batch), old.singles if isinstance(old, Replicates) else old
         pivot = None if singles is None else singles.pivot
         if pivot is None and ranks.size > 1:
             chunks, pivot = self._common_pivot(chunks, min(PIVOT_SAMPLES, count))
         stop = after_chunk if ranks.size == 1 else None
         new, sums = ranks.attempt(lambda: self._tally(chunks, pivot, stop))
-        share = share[: new.count]
+        batch.samples, own = batch.samples[: new.count], new
         if ranks.size > 1:
             powers = ranks.sum([new.first, new.second, new.third, new.fourth, *sums])
             new, sums = Moments(count, new.pivot, *powers[:4]), powers[4:]
-        self._shares.append(share)
+        if self.solver.capture.active:
+            self.batches[batch] = own
         self.moments = singles = new if singles is None else singles + new
         if sums:
             whole = sums[0] + old.sums if isinstance(old, Replicates) else sums[0]
             self.moments = Replicates(singles.count, whole, singles)
 
-    def _observe(self, samples: range) -> Iterator[Chunk]:
+    def _observe(self, batch: Batch) -> Iterator[Chunk]:
         """The chunks' observations, with the first joined until it has all of the pivot's."""
-        chunks = self.paths.chunks(samples)
+        chunks = self.paths.chunks(batch.samples)
         for chunk in chunks:
-            observed = self.paths.observe(chunk)
-            while chunk.stop < min(PIVOT_SAMPLES, samples.stop):
+            observed = batch.observe(chunk)
+            while chunk.stop < min(PIVOT_SAMPLES, batch.samples.stop):
                 more = next(chunks)
-                pairs = zip(observed, self.paths.observe(more), strict=True)
+                pairs = zip(observed, batch.observe(more), strict=True)
                 observed = [rewrap(a, torch.cat([raw(a), raw(b)])) for a, b in pairs]
                 chunk = range(chunk.start, more.stop)
             self._note(observed)
@@ -155,13 +161,15 @@ class Term:
             for samples, observed in head:
                 if samples.start < count:
                     early = [rewrap(o, raw(o)[: count - samples.start]) for o in observed]
-                    self._check_finite(samples, early, self.space.moments(early, None))
+                    fourth = self.space.moments(early, None).fourth
+                    later(fourth, partial(self._check_finite, samples[: len(early[0])]))
                     return self.space.differences(early).sum(0)
             return self.space.zeros()
 
         (whole,) = self.ranks.sum([self.ranks.attempt(own_sum)])
         return chain(head, chunks), whole / count
 
+    @OneWait()
     def _tally(
         self, chunks: Iterable[Chunk], pivot: Tensor | None, stop: AfterChunk
     ) -> tuple[Moments, list[Tensor]]:
@@ -170,7 +178,7 @@ class Term:
         sums: list[Tensor] = []
         for samples, observed in chunks:
             new = self._moments(observed, pivot)
-            self._check_finite(samples, observed, new)
+            later(new.fourth, partial(self._check_finite, samples))
             found, pivot = new if found is None else found + new, new.pivot
             if self.source.sobol:
                 parts = [rewrap(o, sums_by_replicate(raw(o), samples.start)) for o in observed]
@@ -179,8 +187,10 @@ class Term:
                 old = self.fine_moments
                 fine = self.space.moments(observed[:1], None if old is None else old.pivot)
                 self.fine_moments = fine if old is None else old + fine
-            if stop is not None and stop(len(samples)):
-                break
+            if stop is not None:
+                settle()  # so that the clock sees the device's work
+                if stop(len(samples)):
+                    break
         if found is None:
             zeros = self.space.zeros().expand(REPLICATES, -1)
             return Moments.of(zeros[:0], pivot), [zeros] * self.source.sobol
@@ -197,8 +207,9 @@ class Term:
         first = self._moments([rewrap(o, raw(o)[:half]) for o in observed], pivot)
         return first + self._moments([rewrap(o, raw(o)[half:]) for o in observed], first.pivot)
 
-    def _check_finite(self, samples: range, observed: list[Observation], new: Moments) -> None:
-        if not (new.fourth.is_meta or math.isfinite(new.fourth.item())):
+    def _check_finite(self, samples: range, total: float) -> None:
+        if not math.isfinite(total):
+            observed = self.paths.observe(samples)  # keeping them all for this would cost memory
             largest = self.space.differences(observed).abs().nan_to_num(torch.inf, torch.inf)
             row = int(largest.amax(1).argmax())
             raise DivergenceError(
@@ -207,35 +218,42 @@ class Term:
                 "path is finite. Check the quantity's domain, or start from more steps."
             )
 
-    def pull_back(self, batches: Sequence[range], weights: Tensor) -> list[Observation]:
-        """Inside `Capture.replay`: add the gradient of Σ weights·Y over some ranges of samples.
+    def cotangents(self, weights: Tensor) -> Cotangents:
+        """The weights on each path's observations that make Σ weights·Y."""
+        parts = [self.space.cotangent(weights, like) for like in self._examples]
+        signed = [-part if k.bit_count() % 2 else part for k, part in enumerate(parts)]
+        return lambda _: signed
+
+    def pull_back(self, batches: Iterable[Batch], cotangents: Cotangents) -> list[Observation]:
+        """Inside `Capture.replay`: run some batches again, and add their share of the gradient.
 
         Returns each path's observations, summed to a batch of one.
         """
-        space = self.space
-        cotangents = [space.cotangent(weights, like) for like in self._examples]
-        cotangents = [-part if k.bit_count() % 2 else part for k, part in enumerate(cotangents)]
         totals: list[Tensor] = []
-        for chunk in chain.from_iterable(map(self.paths.chunks, batches)):
-            observed = self.paths.pull_back(chunk, cotangents)
-            self._note(observed)
-            sums = [raw(o).sum(0, keepdim=True, dtype=_wide(o)) for o in observed]
-            totals = [a + b for a, b in zip(totals, sums, strict=True)] if totals else sums
+        for batch in batches:
+            for observed in batch.replay(self.paths.chunks(batch.samples), cotangents):
+                self._note(observed)
+                sums = [raw(o).sum(0, keepdim=True, dtype=_wide(o)) for o in observed]
+                totals = [a + b for a, b in zip(totals, sums, strict=True)] if totals else sums
         totals = totals or [torch.zeros_like(raw(o), dtype=_wide(o)) for o in self._examples]
         return list(map(rewrap, self._examples, totals))
 
-    def replay(self, weights: Tensor) -> None:
-        """Add this rank's share of the gradient of weights·(mean of Y), and check the samples."""
+    def replay(self, cotangents: Cotangents, done: Container[Batch]) -> None:
+        """Add the gradient of this rank's batches that are not `done`, and check their samples."""
         moments, count, space = self.moments, self.samples, self.space
         singles = moments.singles if isinstance(moments, Replicates) else moments
         assert singles is not None
-        totals = self.ranks.attempt(lambda: self.pull_back(self._shares, weights / count))
-        totals = list(map(rewrap, totals, self.ranks.sum([raw(part) for part in totals])))
-        replayed = space.differences(totals)[0] / count
-        if weights.is_meta or torch.equal(replayed, singles.mean):
+        left = [batch for batch in self.batches if batch not in done]
+        if not left and self.ranks.size == 1:
             return
+        totals = self.ranks.attempt(lambda: self.pull_back(left, cotangents))
+        kept = (own for batch, own in self.batches.items() if batch in done and own is not None)
+        rest = sum((own.first + own.count * own.pivot for own in kept), space.zeros())
+        rest, *parts = self.ranks.sum([rest, *map(raw, totals)])
+        totals = list(map(rewrap, totals, parts))
+        replayed = (space.differences(totals)[0] + rest) / count
         example = space.rows(self._examples[0]).abs().nan_to_num(0, 0, 0)
-        scale = (space.rows(totals[0]).abs() / count + example).max()
+        scale = ((space.rows(totals[0]).abs() + rest.abs()) / count + example).max()
         size = self.ranks.sum([scale])[0] / self.ranks.size + (singles.second.max() / count).sqrt()
         check_replay(replayed, singles.mean, size, self.solver.spde.dtype)
 
@@ -252,8 +270,14 @@ def telescoped_mean(terms: Sequence[Term]) -> Observation:
     def pull_back(cotangents: Sequence[Tensor]) -> None:
         # If the ranks' losses differ, the gradient is that of their mean, as under DDP.
         weights = cotangents[0] if ranks.size == 1 else ranks.sum(cotangents)[0] / ranks.size
-        for term, space in zip(terms, spaces, strict=True):
-            term.replay(space.take(weights, whole))
+        shares = {
+            term: term.cotangents(space.take(weights, whole) / term.samples)
+            for term, space in zip(terms, spaces, strict=True)
+        }
+        batches = [(batch, shares[term]) for term in terms for batch in term.batches]
+        done = ranks.attempt(lambda: pull_back_graphs(batches))
+        for term in terms:
+            term.replay(shares[term], done)
         if ranks.size > 1:
             _sum_gradients(solver.capture, ranks)
 
@@ -274,5 +298,5 @@ def _sum_gradients(capture: Capture, ranks: Ranks) -> None:
                 "Let the equation and the quantity use the same tensors in every call: write "
                 "torch.where in place of an if on the state."
             )
-    own = [capture.sums.get(key, torch.zeros_like(t, dtype=_wide(t))) for key, t in tensors.items()]
+    own = [capture.sums.get(key, torch.zeros_like(t)) for key, t in tensors.items()]
     capture.sums.update(zip(tensors, ranks.sum(own), strict=True))

@@ -1,11 +1,11 @@
 """Where each entry of a grid's coefficients finds its normals in the generator."""
 
-import functools
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchspde.model.axis import constant_table
 from torchspde.model.domain import Domain, Points
 
 
@@ -18,7 +18,7 @@ class Addresses(NamedTuple):
     sign: Tensor  # −1 for a mode that takes the conjugate of its mirror's normal; 0 for no mode
 
 
-@functools.lru_cache(maxsize=64)
+@constant_table
 def addresses(domain: Domain, points: Points, device: torch.device) -> Addresses:
     """Of a conjugate pair, the mode whose last periodic number but zero is positive draws."""
     entries = domain.entries(points)

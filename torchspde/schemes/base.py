@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchspde import checks
 from torchspde.errors import DivergenceError
+from torchspde.model.axis import in_transform
 from torchspde.model.domain import Points, describe, sizes
 from torchspde.model.field import safe_sqrt
 from torchspde.model.spde import SPDE, Modes
@@ -85,6 +86,10 @@ class Scheme(nn.Module):
 
         With `stride=2` each step takes two normals of a path with twice as many steps.
         """
+        return self.rows(modes, steps, stride).to(self.spde.state_dtype)
+
+    def rows(self, modes: Modes, steps: int, stride: int) -> Tensor:
+        """`tables` in double precision."""
         spde, dt, decay = self.spde, self.spde.final_time / steps, modes.decay
         drift, weight = self.drift_weight(decay, dt), self.noise_weight(decay, dt)
         additive, root = spde.multiplier is None, safe_sqrt(modes.noise)
@@ -99,7 +104,7 @@ class Scheme(nn.Module):
             forcing=None if modes.forcing is None else drift * modes.forcing,
         )
         is_mode = spde.domain.is_mode(modes.points, decay.device)
-        return (torch.stack(rows.listed()) * is_mode).to(spde.state_dtype)
+        return torch.stack(rows.listed()) * is_mode
 
     def coarsen(self, normals: Tensor, points: Points) -> Tensor:
         """The normals that drive the coupled path with half the steps on `points` points."""
@@ -142,6 +147,7 @@ class Scheme(nn.Module):
         if normals is None:
             from torchspde.engines.normals import normals_by_step  # engines import the schemes
 
+            refuse_transform()
             stream = Stream(resolve_seed(seed))
             noise = normals_by_step(spde, stream, range(len(u0)), range(steps), points)
         elif seed is not None:
@@ -190,6 +196,15 @@ class Scheme(nn.Module):
             )
         if not (given.is_meta or given.isfinite().all()):
             raise ValueError(f"{name} must be finite, but holds NaN or infinity.")
+
+
+def refuse_transform() -> None:
+    """Raise where `torch.func` wraps every new tensor, so that no kernel could use one."""
+    if in_transform() and torch._C._functorch.is_functorch_wrapped_tensor(torch.empty(0)):
+        raise RuntimeError(
+            "Noise cannot be drawn inside a torch.func transform. Use torch.autograd.grad, or "
+            "give the scheme its noise, as in scheme(u0, steps, normals)."
+        )
 
 
 def check_scheme(scheme: object) -> Scheme:

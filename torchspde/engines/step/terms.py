@@ -12,14 +12,11 @@ import torch
 from torch import Tensor
 
 from torchspde.engines.base import Resolution
-from torchspde.engines.capture import CHANGED
 from torchspde.engines.step.description import Basis, Learnt, Product, Spectrum, Stage, Step
 from torchspde.engines.step.program import Program, Symbol
-from torchspde.engines.step.tracing import Recorder, UntraceableError
-from torchspde.errors import ReplayError
+from torchspde.engines.step.tracing import Recorder
 from torchspde.model.axis import along, constant_table, moved
 from torchspde.model.domain import Domain, Points, sizes
-from torchspde.model.precision import full_precision
 from torchspde.schemes.base import Scheme
 from torchspde.schemes.step import Rows, corrected, corrects, noise_variance, tamed
 
@@ -55,16 +52,6 @@ class Terms:
             self.parameters = spde.react(torch.ones(1, dtype=spde.dtype, device=spde.device))
         else:
             self.parameters = _stacked(given, spde.dtype, spde.device)
-
-    def check_unchanged(self) -> None:
-        """Raise unless tracing again gives the same program and parameters."""
-        try:
-            with full_precision(self.spde.device):
-                now = Terms(self.scheme)
-        except UntraceableError:
-            raise ReplayError(CHANGED) from None
-        if now.program != self.program or not torch.equal(now.parameters, self.parameters):
-            raise ReplayError(CHANGED)
 
     def _trace(self, recorder: Recorder) -> Program:
         spde, count = self.spde, self.spde.components
@@ -116,8 +103,9 @@ class Terms:
         if not self._linear:
             return table
         # f = c·u acts on each mode alone, so it joins the table and needs no transform.
-        rows = Rows.of(table.unbind(), self.spde)
-        return torch.stack(rows._replace(linear=rows.linear + parameters * rows.drift).listed())
+        rows, at = list(table.unbind()), Rows.places(self.spde, 1)
+        rows[at.linear] = rows[at.linear] + parameters * rows[at.drift]
+        return torch.stack(rows)
 
     def profiles(self, resolution: Resolution, table: Tensor) -> Tensor:
         """What the program needs at each point of a path's padded grid, `[profiles, points]`."""

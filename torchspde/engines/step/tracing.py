@@ -80,7 +80,7 @@ class Recorder(Builder):
             key: Any = float(operand).hex()
             operand = float(operand)
         elif isinstance(operand, Tensor) and operand.numel() == 1 and not operand.is_complex():
-            key = (id(operand), operand._version)
+            key = (id(operand), operand._version) if not operand.is_inference() else object()
             if operand.ndim > 1 or not (operand.is_cpu or operand.device == self.device):
                 raise UntraceableError(f"uses a tensor of shape {tuple(operand.shape)}")
         else:
@@ -92,7 +92,9 @@ class Recorder(Builder):
             raise UntraceableError("uses a number that is NaN")
         if key not in self._slots:
             self._slots[key] = len(self.parameters)
-            self.parameters.append(operand)
+            # A tensor of inference mode has no version to show that it is changed in place later.
+            fleeting = isinstance(operand, Tensor) and operand.is_inference()
+            self.parameters.append(operand.clone() if fleeting else operand)
         return self.add(Node("parameter", (), self._slots[key]))
 
 
