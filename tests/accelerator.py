@@ -9,6 +9,7 @@ import traceback
 from contextlib import contextmanager
 from functools import partial
 
+import emulation
 import lightning
 import torch
 from torch.utils import backend_registration
@@ -207,6 +208,10 @@ def counted():
     yield waits
 
 
-def launch(kernel, programs, device, *arguments, **named):
-    """Stands in for `trials.launch`: Triton's interpreter works on the values behind tensors."""
-    kernel[(programs,)](*mapped(lambda tensor: tensor.held, arguments), **named)
+class Gpu(emulation.EmulatedGpu):
+    """Runs kernels on the values behind this device's tensors, and refuses any other tensor."""
+
+    device = DEVICE
+
+    def launch(self, kernel, blocks, job, together=False):
+        super().launch(kernel, blocks, mapped(lambda tensor: tensor.held, job), together)

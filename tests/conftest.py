@@ -1,5 +1,4 @@
 import gc
-import importlib
 import os
 
 import pytest
@@ -8,12 +7,18 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     # Workers share the cores, and torch's threads crawl when they have to compete for them.
     os.environ["OMP_NUM_THREADS"] = "1"
 
-if not importlib.import_module("torch").cuda.is_available():  # after the line above
-    os.environ["TRITON_INTERPRET"] = "1"  # Triton's kernels then run on CPU tensors
-
 
 # Files with long tests, which would leave a core idle if they came last.
-LONG = ("notebooks", "benchmarks", "ranks", "group_calls", "cli_resume", "paper", "triton")
+LONG = (
+    "notebooks",
+    "benchmarks",
+    "ranks",
+    "group_calls",
+    "cli_resume",
+    "paper",
+    "cuda",
+    "cuda_build",
+)
 
 
 def pytest_collection_modifyitems(items):

@@ -2,6 +2,7 @@
 
 import accelerator
 import device_cases as cases
+import emulation
 import pytest
 import torch
 from accelerator import DEVICE, counted
@@ -9,10 +10,10 @@ from accelerator import DEVICE, counted
 import torchspde as ts
 from torchspde.engines import budget, choice
 from torchspde.engines.base import Resolution, Settings
+from torchspde.engines.cuda import availability
 from torchspde.engines.observers import Snapshots
 from torchspde.engines.paths import Paths
 from torchspde.engines.solver import Solver
-from torchspde.noise import device as device_noise
 from torchspde.noise import reference
 from torchspde.noise.streams import Stream
 
@@ -26,7 +27,7 @@ def quick_noise(monkeypatch):
     def normals(*given):
         return accelerator.OnDevice(draw(*given[:-1], torch.device("cpu")))
 
-    monkeypatch.setattr(device_noise, "normals", normals)
+    monkeypatch.setattr(reference, "normals", normals)
 
 
 def test_the_stand_in_refuses_what_cuda_does_and_sees_its_waits():
@@ -61,6 +62,25 @@ def test_a_feature_gives_the_results_of_the_cpu(name, monkeypatch):
 
 def test_more_steps_and_segments_wait_no_more():
     cases.assert_more_steps_wait_no_more(cases.on(DEVICE, cases.walled(0)), counted)
+
+
+def test_the_cuda_engine_keeps_to_the_device_and_waits_no_more(monkeypatch):
+    gpu = accelerator.Gpu(emulation.H100)
+    monkeypatch.setattr(availability, "gpu_for", lambda device: gpu if device == DEVICE else "none")
+
+    def results(device, engine):
+        gain = torch.nn.Parameter(torch.tensor(0.5))
+        terms = {"multiplier": lambda u: gain * u.cos(), "parameters": {"gain": gain}}
+        noise = ts.WhiteNoise(0.1, learn="amplitude")
+        spde = ts.SPDE(ts.Dirichlet(values=(0, 1)), 1, lambda u: u * u, noise, **terms)
+        scheme = cases.on(device, ts.Milstein(spde, tamed=True))
+        mlmc = ts.MLMC(scheme, None, [(4, 4)], [0.5, 1], sampling="sobol", engine=engine)
+        loss = mlmc(samples=[600], seed=0).mean.norm().sum()
+        return scheme, [part.cpu() for part in (loss, *cases.gradients(loss, scheme))]
+
+    scheme, found = results(DEVICE, "fused")
+    torch.testing.assert_close(found, results("cpu", "torch")[1], rtol=1e-9, atol=0)
+    cases.assert_more_steps_wait_no_more(scheme, counted, "fused")
 
 
 def test_a_diverged_path_is_named_although_the_device_is_asked_only_at_the_end():

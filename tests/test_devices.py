@@ -23,7 +23,6 @@ from torchspde.engines.solver import Solver
 from torchspde.engines.torch_engine import TorchEngine
 from torchspde.model.precision import full_precision
 from torchspde.multilevel.space import Space
-from torchspde.noise import trials
 from torchspde.noise.streams import Stream
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
@@ -285,7 +284,7 @@ def test_the_check_command_passes_and_times_the_engines(
     monkeypatch.chdir(tmp_path)
     assert main(["check", "--device", device.type]) == 0
     lines = capsys.readouterr().out.splitlines()
-    assert sum(" ok " in line for line in lines) == (11 if device.type == "cpu" else 13)
+    assert sum(" ok " in line for line in lines) == (15 if device.type == "cpu" else 19)
     plain, fused = next(line for line in lines if line.split()[:1] == ["4"]).split()[1:3]
     assert float(plain) > 0 and float(fused) > 0
     assert lines[-1] == "All checks passed." and not list(tmp_path.iterdir())
@@ -304,18 +303,6 @@ def test_the_check_command_fails_on_wrong_noise_and_on_an_error(brief_check, cap
     said = capsys.readouterr().out
     assert "FAILED  1.0e-03" in said and "FAILED  RuntimeError: an illegal instruction" in said
     assert said.endswith("2 of the checks FAILED.\n")
-
-
-def test_a_double_precision_kernel_that_does_not_compile_is_no_failure(capsys, monkeypatch):
-    def case(device, dtype, engine):
-        if (dtype, engine) == (torch.float64, "fused"):
-            raise ValueError(f"the Triton kernel {trials.FAILED} (CompilationError)")
-        return [torch.ones(1)]
-
-    monkeypatch.setattr(check, "_CASES", [("paths", case, check._BOTH, ("torch", "fused"))])
-    monkeypatch.setattr(check, "_TIMED_POINTS", ())
-    assert main(["check", "--device", "cpu"]) == 0
-    assert "float64  fused  unused" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("name", ["cuda:99", "toaster", "meta"])

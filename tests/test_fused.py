@@ -125,3 +125,10 @@ def test_the_compiled_generator_draws_the_reference_normals(where, dtype):
     expected = reference.normals(key, *where, torch.float64, torch.device("cpu"))
     found = compiled.normals(key, *where, dtype).to(expected.dtype)
     torch.testing.assert_close(found, expected, rtol=0, atol=16 * torch.finfo(dtype).eps)
+
+
+def test_a_grid_with_a_large_prime_factor_goes_to_the_torch_engine():
+    scheme = ts.ExponentialEuler(equation())
+    u = ts.simulate(scheme, 2 * 20011, 1, seed=0)
+    assert u.engine == "torch" and "40022 points have a prime factor" in u.engine_reason
+    assert ts.simulate(scheme, 2 * 3 * 499, 1, seed=0).engine == "fused"

@@ -39,3 +39,11 @@ def is_out_of_memory(error: BaseException) -> bool:
     # The libraries allocate outside torch's pool, and have their own words for failing to.
     words = ("out of memory", "_ALLOC_FAILED", "CUFFT_INTERNAL_ERROR")
     return isinstance(error, RuntimeError) and any(part in str(error) for part in words)
+
+
+def summary(error: BaseException) -> str:
+    """An error's first cause, in one line."""
+    while error.__cause__ is not None:
+        error = error.__cause__
+    first = str(error).strip().partition("\n")[0]
+    return f"{type(error).__name__}: {first[:200]}".removesuffix(": ")

@@ -1,6 +1,7 @@
 """`torchspde check`: a device's noise, paths and gradients against the CPU's, and its speed."""
 
-import importlib.metadata
+import math
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -11,15 +12,16 @@ from torch import Tensor
 from torchspde import __version__
 from torchspde.cli.config import Settings
 from torchspde.cli.output import say
-from torchspde.engines import normals as generate
+from torchspde.engines import normals
+from torchspde.engines.cuda import availability, compiler
 from torchspde.engines.simulate import simulate_pair
+from torchspde.errors import summary
 from torchspde.model import equations
 from torchspde.model.domain import Dirichlet, Neumann, Periodic
 from torchspde.model.spde import SPDE
 from torchspde.model.spectra import Diffusion, MaternNoise
 from torchspde.multilevel.mlmc import MLMC
-from torchspde.noise import device as device_noise
-from torchspde.noise import reference, trials
+from torchspde.noise import reference
 from torchspde.noise.streams import Stream
 from torchspde.schemes.base import Scheme
 from torchspde.schemes.exponential import ExponentialEuler, Milstein
@@ -46,8 +48,13 @@ def _walls() -> Scheme:
 
 def _plane() -> Scheme:
     domain, noise = Periodic(1.0) * Neumann(2.0), MaternNoise(0.5, length=0.3)
-    spde = SPDE(domain, Diffusion(0.1), noise=noise, drift=lambda u, t: -u * u.derivative(0) / 4)
-    return ExponentialEuler(spde)
+    return ExponentialEuler(SPDE(domain, Diffusion(0.1), lambda u: u - u**3, noise))
+
+
+def _drift() -> Scheme:
+    scheme = _plane()
+    scheme.spde.drift = lambda u, t: -u * u.derivative(0) / 4
+    return scheme
 
 
 def _noise(device: torch.device, dtype: torch.dtype, engine: str) -> list[Tensor]:
@@ -55,71 +62,77 @@ def _noise(device: torch.device, dtype: torch.dtype, engine: str) -> list[Tensor
     for scheme, points in ((_circle(), 16), (_walls(), 7), (_plane(), (6, 5))):
         spde, stream = scheme.spde.to(device, dtype), Stream(1)
         if engine == "torch":
-            drawn = reference.normals(stream.key, *where, spde.domain, points, dtype, device)
-        elif device.type == "cpu":
-            drawn = generate.normals(spde, stream, *where, points)
-        else:  # the kernel itself, even if it is too slow to be taken
-            drawn = device_noise.by_kernel(stream.key, *where, spde.domain, points, dtype, device)
-        found.append(drawn)
+            found.append(reference.normals(stream.key, *where, spde.domain, points, dtype, device))
+        else:
+            found.append(normals.normals(spde, stream, *where, points))
     return found
 
 
 @torch.no_grad()
 def _paths(
-    make: Callable[[], Scheme], device: torch.device, dtype: torch.dtype, engine: str
+    make: Callable[[], Scheme], points: int, device: torch.device, dtype: torch.dtype, engine: str
 ) -> list[Tensor]:
-    pair = simulate_pair(make().to(device, dtype), (16, 16), (8, 8), 50, seed=1, engine=engine)
-    _check_ran(engine, pair[0])
+    scheme, samples = make().to(device, dtype), 51 if points < 100 else 3
+    pair = simulate_pair(scheme, (points, 16), (points // 2, 8), samples, seed=1, engine=engine)
     return [path.coefficients for path in pair]
 
 
-def _gradient(device: torch.device, dtype: torch.dtype, engine: str) -> list[Tensor]:
-    mlmc = MLMC(_circle(), lambda u: u.norm() ** 2, engine=engine).to(device, dtype)
-    estimate = mlmc(samples=[200, 100, 50], seed=1, progress=False)
-    _check_ran(engine, estimate)
-    mean = estimate.mean
-    return [mean.detach(), torch.stack(torch.autograd.grad(mean, list(mlmc.parameters())))]
-
-
-def _check_ran(engine: str, result: Any) -> None:
-    if engine == "fused" and result.engine_reason:
-        raise RuntimeError(result.engine_reason)
+def _gradient(sampling: str, device: torch.device, dtype: torch.dtype, engine: str) -> list[Tensor]:
+    levels = [(4, 4), (16, 8), (32, 16)]
+    mlmc = MLMC(_circle(), lambda u: u.norm() ** 2, levels, sampling=sampling, engine=engine)
+    estimate = mlmc.to(device, dtype)(samples=[5000, 100, 50], seed=1, progress=False)
+    mean, variance = estimate.mean, torch.tensor(estimate.levels[0].variance)
+    gradient = torch.stack(torch.autograd.grad(mean, list(mlmc.parameters())))
+    return [mean.detach(), variance.to(mean), gradient]
 
 
 _BOTH, _SINGLE = (torch.float32, torch.float64), (torch.float32,)
+_EVERY = ("torch", "fused", "cuda")
+# Between them, these keep a sample in registers, in shared memory and in global memory.
 _CASES: list[tuple[str, Case, tuple[torch.dtype, ...], tuple[str, ...]]] = [
-    ("noise", _noise, _BOTH, ("torch", "fused")),
-    ("paths on a circle", partial(_paths, _circle), _BOTH, ("torch", "fused")),
-    ("paths between walls", partial(_paths, _walls), _SINGLE, ("torch", "fused")),
-    ("paths in two dimensions", partial(_paths, _plane), _SINGLE, ("torch",)),
-    ("estimate and gradient", _gradient, _SINGLE, ("torch", "fused")),
+    ("noise", _noise, _BOTH, _EVERY),
+    ("paths on a circle", partial(_paths, _circle, 16), _BOTH, _EVERY),
+    ("paths on a fine circle", partial(_paths, _circle, 1020), _SINGLE, _EVERY),
+    ("paths between walls", partial(_paths, _walls, 16), _SINGLE, _EVERY),
+    ("paths in a plane", partial(_paths, _plane, 16), _SINGLE, ("cuda",)),
+    ("paths in a fine plane", partial(_paths, _plane, 256), _SINGLE, ("cuda",)),
+    ("paths with a drift", partial(_paths, _drift, 16), _SINGLE, ("torch",)),
+    ("estimate and gradient", partial(_gradient, "independent"), _SINGLE, _EVERY),
+    ("the same by Sobol points", partial(_gradient, "sobol"), _SINGLE, _EVERY),
 ]
 
 
 def run(settings: Settings) -> int:
     device = _device(settings["device"])
-    obstacle = None if device.type == "cpu" else trials.obstacle(device)
-    engines = ["torch"] if obstacle else ["torch", "fused"]
-    say(f"torchspde {__version__}, torch {torch.__version__}, {_triton()}")
+    gpu = availability.gpu_for(device)
+    say(f"torchspde {__version__}, torch {torch.__version__}")
     say(f"device: {_described(device)}")
-    if obstacle:
-        say(f"Only the torch engine is checked: {obstacle}.")
+    if not isinstance(gpu, str):
+        engines = ["torch", "cuda"]
+        release = ".".join(map(str, compiler.version()))
+        say(f"kernels: built by NVRTC {release}, and kept in {compiler.cache_folder()}")
+    elif device.type == "cpu":
+        engines = ["torch", "fused"]
+    else:
+        engines = ["torch"]
+        say(f"Only the torch engine is checked: {gpu}.")
     say("\nThe largest difference from the torch engine in float64 on the CPU:")
     failures = 0
     for name, dtype, engine, outcome, found in _comparisons(device, engines):
         precision = str(dtype).removeprefix("torch.")
-        say(f"  {name:<25}{precision:<9}{engine:<7}{outcome:<8}{found}")
+        say(f"  {name:<26}{precision:<9}{engine:<7}{outcome:<8}{found}")
         failures += outcome == "FAILED"
     say("\nNanoseconds for a grid point and step, in coupled pairs of equations.trigonometric:")
-    say(f"  {'points':>6}{'torch':>10}{'fused':>10}  auto takes")
+    say(f"  {'points':>6}" + "".join(f"{engine:>10}" for engine in engines))
     for points in _TIMED_POINTS:
-        say(f"  {points:>6}{_speeds(device, points)}")
-    if device.type != "cpu" and not obstacle:
-        reason = device_noise.objection(device, torch.float32, True)
-        source = f"torch ({reason})" if reason else "the Triton kernel"
-        say(f"The torch engine's normals come from {source}.")
+        say(f"  {points:>6}" + "".join(f"{_speed(device, points, e):>10}" for e in engines))
     say(f"\n{failures} of the checks FAILED." if failures else "\nAll checks passed.")
     return 1 if failures else 0
+
+
+def _asked(engine: str) -> str:
+    """The argument that asks for an engine."""
+    return "torch" if engine == "torch" else "fused"
 
 
 def _device(name: str | None) -> torch.device:
@@ -134,17 +147,10 @@ def _device(name: str | None) -> torch.device:
         probe.item()
     except (AssertionError, ImportError, RuntimeError, TypeError) as error:
         raise ValueError(
-            f"The device {name} cannot be used ({trials.summary(error)}). It needs a build of "
+            f"The device {name} cannot be used ({summary(error)}). It needs a build of "
             "torch for it, a driver, and float64. Try --device cpu."
         ) from None
     return probe.device
-
-
-def _triton() -> str:
-    try:
-        return f"Triton {importlib.metadata.version('triton')}"
-    except importlib.metadata.PackageNotFoundError:
-        return "no package named triton"
 
 
 def _described(device: torch.device) -> str:
@@ -164,42 +170,40 @@ def _comparisons(
 ) -> Iterator[tuple[str, torch.dtype, str, str, str]]:
     """Each case's name, precision and engine, its outcome, and the difference or error."""
     for name, case, precisions, able in _CASES:
-        expected = case(_CPU, torch.float64, "torch")
-        for dtype, engine in ((d, e) for d in precisions for e in able if e in engines):
+        rows = [(dtype, engine) for dtype in precisions for engine in able if engine in engines]
+        expected = case(_CPU, torch.float64, "torch") if rows else []
+        for dtype, engine in rows:
             if (device, dtype, engine) == (_CPU, torch.float64, "torch"):
                 continue
             try:
-                pairs = zip(case(device, dtype, engine), expected, strict=True)
-                share = max(trials.difference([a.cpu()], [b]) for a, b in pairs)
+                pairs = zip(case(device, dtype, _asked(engine)), expected, strict=True)
+                share = max(_difference(found.cpu(), wanted) for found, wanted in pairs)
             except Exception as error:  # whatever it is, the other checks are still of use
-                # An old Triton cannot compile every kernel, and the torch engine then stands in.
-                harmless = engine == "fused" and trials.FAILED in str(error) and dtype != _SINGLE[0]
-                yield name, dtype, engine, "unused" if harmless else "FAILED", trials.summary(error)
+                yield name, dtype, engine, "FAILED", summary(error)
             else:
-                yield (
-                    name,
-                    dtype,
-                    engine,
-                    "ok" if share <= _LIMITS[dtype] else "FAILED",
-                    f"{share:.1e}",
-                )
+                outcome = "ok" if share <= _LIMITS[dtype] else "FAILED"
+                yield name, dtype, engine, outcome, f"{share:.1e}"
+
+
+def _difference(found: Tensor, expected: Tensor) -> float:
+    """The largest error, as a share of the largest expected value. NaN counts as infinite."""
+    return ((found - expected).abs().max() / expected.abs().max()).nan_to_num(math.inf).item()
 
 
 @torch.no_grad()
-def _speeds(device: torch.device, points: int) -> str:
+def _speed(device: torch.device, points: int, engine: str) -> str:
+    """The least time of a few runs, after one that may have to build its kernel."""
     scheme, half = _circle().to(device), (points // 2, points // 2)
     samples = max(1, _TIMED_WORK.get(device.type, _TIMED_WORK["cpu"]) // points**2)
-    solve = partial(simulate_pair, scheme, (points, points), half, seed=1)
-    cells = []
-    for engine in ("torch", "fused"):
-        try:
-            seconds = trials.seconds(partial(solve, samples, engine=engine), device)
-            cells.append(f"{1e9 * seconds / (samples * points**2):.3g}")
-        except (ValueError, RuntimeError, MemoryError):  # the last column says why
-            cells.append("-")
+    times = []
     try:
-        path, _ = solve(1)
-        taken = f"{path.engine}{f' ({path.engine_reason})' if path.engine_reason else ''}"
-    except (RuntimeError, MemoryError) as error:
-        taken = trials.summary(error)
-    return f"{cells[0]:>10}{cells[1]:>10}  {taken}"
+        for _ in range(4):
+            began = time.perf_counter()
+            _, coarse = simulate_pair(
+                scheme, (points, points), half, samples, 1, engine=_asked(engine)
+            )
+            coarse.coefficients[-1].cpu()  # waits for the device
+            times.append(time.perf_counter() - began)
+    except (ValueError, RuntimeError, MemoryError):  # a comparison above has said why
+        return "-"
+    return f"{1e9 * min(times[1:]) / (samples * points**2):.3g}"

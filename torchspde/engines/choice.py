@@ -3,47 +3,70 @@
 from collections.abc import Sequence
 
 from torchspde.engines.base import Engine, Settings, cannot_fuse
-from torchspde.engines.fused import FusedEngine
+from torchspde.engines.cuda import availability
+from torchspde.engines.cuda.launch import CudaBackend
+from torchspde.engines.fused import Backend, FusedEngine
 from torchspde.engines.step.tracing import UntraceableError
 from torchspde.engines.torch_engine import TorchEngine
 from torchspde.model.domain import Points, sizes
 from torchspde.model.precision import full_precision
+from torchspde.model.spde import SPDE
+
+# The kernels' transforms take time in proportion to a grid's prime factors, and torch's do not.
+_LARGEST_PRIME = 500
 
 
 def choose_engine(
     plain: TorchEngine, settings: Settings, memory_budget: int, grids: Sequence[Points]
 ) -> tuple[Engine, str | None]:
     """The engine for these grids, and the reason if it is the torch engine."""
-    reason = _obstacle(plain, settings, grids)
-    if reason is None:
-        try:
-            with full_precision(plain.spde.device):
-                return _fused_engine(plain, settings, memory_budget), None
-        except UntraceableError as error:
-            reason = str(error)
-    if settings.engine == "fused":
-        raise cannot_fuse(reason)
-    return plain, reason
-
-
-def _obstacle(plain: TorchEngine, settings: Settings, grids: Sequence[Points]) -> str | None:
     spde = plain.spde
+    counts = [count for points in grids for count in sizes(spde.padded(points))]
+    found = _obstacle(spde, settings, counts) or _backend(spde, memory_budget, counts)
+    if not isinstance(found, str):
+        try:
+            with full_precision(spde.device):
+                return FusedEngine(plain.scheme, plain.capture, memory_budget, found), None
+        except UntraceableError as error:
+            found = str(error)
+    if settings.engine == "fused":
+        raise cannot_fuse(found)
+    return plain, found
+
+
+def _obstacle(spde: SPDE, settings: Settings, counts: Sequence[int]) -> str | None:
     if settings.engine == "torch":
         return 'engine="torch" was asked for'
     if settings.higher_order:
         return "higher_order=True needs the whole autograd graph"
-    if spde.domain.ndim > 1:
-        return "the fused engine solves in one dimension only"
     if spde.drift is not None:
         return "the fused engine takes pointwise terms only, and there is a drift"
-    if spde.device.type != "cpu":
-        return f"there is no fused engine for the device {spde.device}"
-    if odd := [points for points in grids if sizes(spde.padded(points))[0] % 2]:
-        return f"the fused engine needs an even number of points, not {odd[0]}"
+    if settings.engine == "auto" and not spde.linear_and_additive:
+        for count in filter(_has_large_prime, counts):
+            return f"{count} points have a prime factor above {_LARGEST_PRIME}, which is slow"
     return None
 
 
-def _fused_engine(plain: TorchEngine, settings: Settings, memory_budget: int) -> Engine:
+def _has_large_prime(count: int) -> bool:
+    for factor in range(2, _LARGEST_PRIME + 1):
+        if count <= _LARGEST_PRIME:
+            return False
+        while count % factor == 0:
+            count //= factor
+    return count > 1
+
+
+def _backend(spde: SPDE, memory_budget: int, counts: Sequence[int]) -> Backend | str:
+    """That of the equation's device, or why there is none."""
+    gpu = availability.gpu_for(spde.device)
+    if not isinstance(gpu, str):
+        return CudaBackend(spde, gpu, memory_budget)
+    if spde.device.type != "cpu":
+        return gpu
+    if spde.domain.ndim > 1:
+        return "the fused engine solves in one dimension only"
+    if odd := [count for count in counts if count % 2]:
+        return f"the fused engine needs an even number of points, not {odd[0]}"
     from torchspde.engines.cpu.launch import CpuBackend  # loading Numba takes time
 
-    return FusedEngine(plain.scheme, plain.capture, memory_budget, CpuBackend(plain.spde))
+    return CpuBackend(spde)

@@ -6,10 +6,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchspde.engines.cuda import availability, tensors
 from torchspde.model.axis import moved
 from torchspde.model.domain import Points
 from torchspde.model.spde import SPDE
-from torchspde.noise import device, sobol
+from torchspde.noise import reference, sobol
 from torchspde.noise.streams import Stream
 
 _BLOCK = 4  # the steps that one draw gives a real mode
@@ -47,7 +48,9 @@ def normals_by_step(
 
 def _block_normals(spde: SPDE, lead: sobol.Lead, samples: range) -> Tensor:
     """`[blocks, samples, component?, *entries]`."""
-    if spde.device.type == "cpu":
+    if not isinstance(gpu := availability.gpu_for(spde.device), str):
+        rows = tensors.block_normals(gpu, lead, samples)
+    elif spde.device.type == "cpu":
         from torchspde.engines.cpu import sobol as compiled  # loading Numba takes time
 
         rows = compiled.block_normals(lead, samples)
@@ -62,12 +65,14 @@ def _block_normals(spde: SPDE, lead: sobol.Lead, samples: range) -> Tensor:
 def _philox(spde: SPDE, stream: Stream, samples: range, steps: range, points: Points) -> Tensor:
     keys = stream.keys(spde.components)
     where = (samples, steps, spde.domain, points, spde.dtype)
-    if spde.device.type == "cpu":
+    if not isinstance(gpu := availability.gpu_for(spde.device), str):
+        parts = [tensors.normals(gpu, key, *where) for key in keys]
+    elif spde.device.type == "cpu":
         from torchspde.engines.cpu import noise as compiled  # loading Numba takes time
 
         parts = [compiled.normals(key, *where) for key in keys]
     else:
-        parts = [device.normals(key, *where, spde.device) for key in keys]
+        parts = [reference.normals(key, *where, spde.device) for key in keys]
     return torch.stack(parts, dim=2) if spde.system else parts[0]
 
 

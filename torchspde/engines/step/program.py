@@ -29,6 +29,11 @@ class Node(NamedTuple):
     literal: float = 0
 
 
+def is_mask(node: Node) -> bool:
+    """Whether a node is true or false."""
+    return node.name in _MASKS
+
+
 class Program(NamedTuple):
     """Nodes, and which of them are the results. None stands for zero."""
 
@@ -68,7 +73,7 @@ class Builder:
 
     def is_mask(self, node: int) -> bool:
         """Whether a node is true or false."""
-        return self.nodes[node].name in _MASKS
+        return is_mask(self.nodes[node])
 
     def number(self, value: float) -> int:
         """A constant that is part of the program itself."""

@@ -151,7 +151,7 @@ def _fixed_profiles(
             row *= domain.synthesise(lift.to(domain.dtype(row.dtype)), points)
         else:
             row *= dt if name == "dt" else math.sqrt(dt)
-    return rows.flatten(1).to(dtype).to(device)
+    return moved(rows.flatten(1).to(dtype), device)
 
 
 @functools.lru_cache(maxsize=256)

@@ -54,6 +54,9 @@ class _Instruction:
         def write(mode: Value, at: Value, value: Any) -> None:
             target[at] = value * scale
 
+        if self.tile.variant.walls:
+            for at in loop(self.tile.job.width):  # no sine writes to entry 0
+                target[at] = self.tile.zero
         self.path.transform.forward(grid)
         self.path.basis(self.argument).coefficients(grid, write)
 

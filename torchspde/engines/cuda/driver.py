@@ -1,0 +1,104 @@
+"""A GPU, through the CUDA driver: loading kernels, and launching them on torch's stream."""
+
+import ctypes
+import functools
+import os
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+
+from torchspde.engines.cuda import compiler
+from torchspde.engines.cuda.compiler import Kernel, checked
+from torchspde.engines.cuda.records import packed
+
+
+class Limits(NamedTuple):
+    """What a GPU has."""
+
+    architecture: int
+    processors: int
+    shared_bytes: int  # the most that a block can ask for
+    cache_bytes: int  # of the second level
+
+
+@functools.cache
+def _builders() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(min(16, os.cpu_count() or 1), thread_name_prefix="torchspde-nvrtc")
+
+
+class Gpu:
+    """One device. Any thread may use it, whichever device is current there."""
+
+    def __init__(self, device: torch.device) -> None:
+        from cuda.bindings import driver
+
+        self.device, self._driver = device, driver
+        self._call("cuInit", 0)
+        handle = self._call("cuDeviceGet", device.index)
+        self._context = self._call("cuDevicePrimaryCtxRetain", handle)  # which is torch's
+
+        def asked(name: str) -> int:
+            attribute = getattr(driver.CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{name}")
+            return int(self._call("cuDeviceGetAttribute", attribute, handle))
+
+        self.limits = Limits(
+            10 * asked("COMPUTE_CAPABILITY_MAJOR") + asked("COMPUTE_CAPABILITY_MINOR"),
+            asked("MULTIPROCESSOR_COUNT"),
+            asked("MAX_SHARED_MEMORY_PER_BLOCK_OPTIN"),
+            asked("L2_CACHE_SIZE"),
+        )
+        self._builds: dict[Kernel, Future[bytes]] = {}
+        self._loaded: dict[Kernel, tuple[Any, int]] = {}
+
+    def _call(self, name: str, *arguments: Any) -> Any:
+        return checked(getattr(self._driver, name)(*arguments), name)
+
+    @contextmanager
+    def _current(self) -> Iterator[None]:
+        self._call("cuCtxPushCurrent", self._context)
+        try:
+            yield
+        finally:
+            self._driver.cuCtxPopCurrent()
+
+    def prepare(self, kernel: Kernel) -> None:
+        """Start to build a kernel, beside others."""
+        if kernel not in self._builds:
+            arguments = kernel.text, self.limits.architecture
+            self._builds[kernel] = _builders().submit(compiler.machine_code, *arguments)
+
+    def _load(self, kernel: Kernel) -> tuple[Any, int]:
+        if kernel not in self._loaded:
+            self.prepare(kernel)
+            code, attribute = self._builds[kernel].result(), self._driver.CUfunction_attribute
+            with self._current():
+                module = self._call("cuModuleLoadData", code)
+                function = self._call("cuModuleGetFunction", module, b"kernel")
+                shared = attribute.CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES
+                self._call("cuFuncSetAttribute", function, shared, kernel.shared_bytes)
+                size = function, kernel.threads, kernel.shared_bytes
+                blocks = self._call("cuOccupancyMaxActiveBlocksPerMultiprocessor", *size)
+            self._loaded[kernel] = function, blocks * self.limits.processors
+        return self._loaded[kernel]
+
+    def resident_blocks(self, kernel: Kernel) -> int:
+        """How many of a kernel's blocks can run at once."""
+        return self._load(kernel)[1]
+
+    def launch(self, kernel: Kernel, blocks: int, job: list[Any], together: bool = False) -> None:
+        """Queue a kernel with a record as its argument. Blocks that run `together` may wait for
+        one another."""
+        function, _ = self._load(kernel)
+        argument = ctypes.create_string_buffer(packed(job))
+        arguments = (ctypes.c_void_p * 1)(ctypes.addressof(argument))
+        stream = torch.cuda.current_stream(self.device).cuda_stream
+        shape = blocks, 1, 1, kernel.threads, 1, 1, kernel.shared_bytes
+        call = function, *shape, stream, ctypes.addressof(arguments)
+        with self._current():
+            if together:
+                self._call("cuLaunchCooperativeKernel", *call)
+            else:
+                self._call("cuLaunchKernel", *call, 0)

@@ -1,0 +1,221 @@
+// Taking a step. Its generated text is written in terms of `Mode` and `Point`.
+#pragma once
+#include "philox.cuh"
+#include "transforms.cuh"
+
+// The normals of a draw come first among the arrays that a thread owns, as [components, PERIOD].
+INLINE Coefficient& drawn(Team& team, int component, int step, int slot) {
+  return team.owned(component * PERIOD + step, slot);
+}
+
+// Of a stored pair of conjugate modes only one is listed. On a circle the tables are the identity.
+INLINE Address address_of(const Team& team, int mode) {
+  if constexpr (CIRCLE) return {unsigned(mode), 0, mode == 0};
+  const unsigned last = team.layout(mode);
+  return {last, unsigned(team.layout(MODES + mode)), bool(last >> 24)};
+}
+
+// A path at one of the finest path's steps. With REVERSE, on the adjoint's way back.
+template <class Path, bool REVERSE> struct Moment {
+  using Grid = typename Path::Grid;
+  Team& team;
+  int step;  // from the start of the segment
+
+  INLINE const PathJob& job() const { return team.job.paths[Path::INDEX]; }
+
+  // Where this step's part of a tape of `arrays` times `count` entries has an entry.
+  INLINE Long taped(int arrays, int count, int array, int item) const {
+    const Long steps = (team.job.stop_step - team.job.first_step) / Path::STRIDE;
+    const Long earlier = (team.group * steps + step / Path::STRIDE) * arrays * count;
+    return earlier * LANES + ((Long(array) * count + item) * LANES + team.lane);
+  }
+
+  // The volume of a cell, over the root of the box's.
+  INLINE Real cell() const { return Real(team.job.root_volume) * Real(1.0 / Grid::POINTS); }
+};
+
+// One of a thread's modes.
+template <class Path, bool REVERSE> struct Mode : Moment<Path, REVERSE> {
+  using Grid = typename Path::Grid;
+  using Moment<Path, REVERSE>::team;
+  int index, slot, entry;
+
+  // The entry of its conjugate, or −1 if that is not stored.
+  INLINE int mirror() const { return CONJUGATES ? team.layout(Grid::MIRRORS + index) : -1; }
+  INLINE bool real() const { return !IS_COMPLEX || address_of(team, index).real; }
+  INLINE Real multiplicity() const { return real() ? 1 : 2; }
+
+  INLINE Coefficient& state(int component) const { return team.owned(Path::STATE + component, slot); }
+
+  INLINE Coefficient row(int number) const {
+    const Coefficient weight = this->job().table[Long(number) * Grid::ENTRIES + entry];
+    return REVERSE ? conj(weight) : weight;
+  }
+
+  INLINE Coefficient normal(int component, int before) const {
+    const int wanted = ((this->step | (Path::STRIDE - 1)) & (PERIOD - 1)) - before;
+    if constexpr (!OWNED_IN_REGISTERS) return drawn(team, component, wanted, slot);
+    Coefficient z = drawn(team, component, 0, slot);
+#pragma unroll
+    for (int n = 1; n < PERIOD; ++n) z = n == wanted ? drawn(team, component, n, slot) : z;
+    return z;
+  }
+
+  // Where it lies in a grid of some basis, or −1 if it is no mode of that basis.
+  INLINE int place(int basis) const {
+    return CIRCLE ? index : team.layout(Grid::PLACES + basis * Grid::MODES + index);
+  }
+
+  INLINE void write(int array, int basis, Coefficient value) const {
+    const int at = place(basis);
+    // The packing takes the Hermitian part, which halves a mode whose conjugate is left at zero.
+    if (at >= 0) put(team, array, at, mirror() < 0 ? value : Real(2) * value);
+  }
+
+  INLINE Coefficient read(int array, int basis) const {
+    const int at = place(basis);
+    Coefficient value = {};
+    if (at >= 0) get(team, array, at, value);
+    if (IS_COMPLEX && real()) part(value, 1) = 0;
+    return value;
+  }
+
+  INLINE Coefficient& tape(int array) const {
+    return this->job().mode_tape[this->taped(Path::MODE_TAPE, Grid::MODES, array, index)];
+  }
+
+  // The gradient of a learnt row, since it last went to the totals.
+  INLINE Coefficient& sum(int learnt) const { return team.owned(Path::SUMS + learnt, slot); }
+
+  INLINE void move_to_totals(int learnt, int number) const {
+    const Long at = this->job().table_totals + (Long(number) * Grid::ENTRIES + entry) * PARTS;
+#pragma unroll
+    for (int n = 0; n < PARTS; ++n) team.total(at + n) += multiplicity() * part(sum(learnt), n);
+    sum(learnt) = {};
+  }
+
+  // Real coefficients lie two to a position, the second negated: see `Packing`.
+  static INLINE void put(Team& team, int array, int at, Complex z) { team.grid(array, at) = z; }
+  static INLINE void put(Team& team, int array, int at, Real x) {
+    (&team.grid(array, at / 2).re)[at % 2] = at % 2 ? -x : x;
+  }
+  static INLINE void get(Team& team, int array, int at, Complex& z) { z = team.grid(array, at); }
+  static INLINE void get(Team& team, int array, int at, Real& x) {
+    x = (&team.grid(array, at / 2).re)[at % 2] * (at % 2 ? -1 : 1);
+  }
+};
+
+template <class Path, bool REVERSE, class Body>
+INLINE void each_mode(Team& team, int step, Body body) {
+  using Grid = typename Path::Grid;
+  team.share<Grid::MODES, OWNED_IN_REGISTERS>([&](int index, int slot) {
+    const int entry = CIRCLE ? index : team.layout(Grid::ENTRY + index);
+    if (Grid::NESTED || entry >= 0) body(Mode<Path, REVERSE>{{team, step}, index, slot, entry});
+  });
+}
+
+// A thread's share of the gradients of the learnt parameters.
+using ParameterSums = Real[LEARNT_PARAMETERS + 1];
+
+// A grid point. `number` counts the points in the order in which the last pass meets them.
+template <class Path, bool REVERSE, class Stage> struct Point : Moment<Path, REVERSE> {
+  using Grid = typename Path::Grid;
+  using Moment<Path, REVERSE>::team;
+  ParameterSums& sums;
+  unsigned number;
+  Real input[Stage::TAPED + 1], weight[Stage::INPUTS + 1], output[Stage::OUTPUTS + 1];
+
+  INLINE Long along(int profile) const {
+    return Long(profile) * Grid::POINTS + team.layout(Grid::ORDER + number);
+  }
+  INLINE Real profile(int place) const { return this->job().profiles[along(place)]; }
+  INLINE Real parameter(int slot) const { return team.parameters[slot]; }
+
+  INLINE void add_to_profile(int place, Real share) const {
+    team.total(this->job().profile_totals + along(place)) += this->cell() * share;
+  }
+  INLINE void add_to_parameter(int learnt, Real share) const { sums[learnt] += this->cell() * share; }
+};
+
+// The last pass of the synthesis, the program, and the first pass of the analysis.
+template <class Path, bool REVERSE, class Stage>
+INLINE void run_program(Moment<Path, REVERSE> now, ParameterSums& sums) {
+  using Grid = typename Path::Grid;
+  constexpr int RADIX = Grid::LAST_RADIX, ITEMS = Grid::POSITIONS / RADIX;
+  constexpr int VALUES = Grid::POINTS / Grid::POSITIONS;  // 1 if no axis could be packed
+  constexpr int ARRAYS = Stage::INPUTS > Stage::OUTPUTS ? Stage::INPUTS : Stage::OUTPUTS;
+  Team& team = now.team;
+  const Real scale = now.cell() * Real(1.0 / VALUES);
+  constexpr bool UNROLLED = GRIDS_IN_REGISTERS || (!GRIDS_IN_GLOBAL && ITEMS <= TEAM);
+  team.share<ITEMS, UNROLLED>([&](unsigned item, int) {
+    Complex z[ARRAYS][RADIX] = {};
+#pragma unroll
+    for (int a = 0; a < Stage::INPUTS; ++a) {
+#pragma unroll
+      for (int q = 0; q < RADIX; ++q) z[a][q] = team.grid(Stage::GRID + a, item * RADIX + q);
+      butterfly<1>(z[a]);
+    }
+#pragma unroll
+    for (int q = 0; q < RADIX; ++q) {
+      const unsigned position = q * ITEMS + item;
+      Complex inputs[Stage::TAPED + 1];
+#pragma unroll
+      for (int a = 0; a < Stage::TAPED; ++a) {
+        if constexpr (!REVERSE) inputs[a] = z[a][q];
+        if constexpr (ADJOINT) {
+          const Long at = now.taped(Path::GRID_TAPE, Grid::POSITIONS, Stage::TAPE + a, position);
+          if constexpr (REVERSE) inputs[a] = now.job().grid_tape[at];
+          else now.job().grid_tape[at] = inputs[a];
+        }
+      }
+#pragma unroll
+      for (int n = 0; n < VALUES; ++n) {
+        Point<Path, REVERSE, Stage> point{now, sums, position * VALUES + n};
+#pragma unroll
+        for (int a = 0; a < Stage::TAPED; ++a) point.input[a] = part(inputs[a], n);
+#pragma unroll
+        for (int a = 0; a < Stage::INPUTS; ++a) point.weight[a] = part(z[a][q], n);
+        Stage::program(point);
+#pragma unroll
+        for (int a = 0; a < Stage::OUTPUTS; ++a) {
+          part(z[a][q], n) = scale * point.output[a];
+          if (VALUES == 1) z[a][q].im = 0;
+        }
+      }
+    }
+#pragma unroll
+    for (int a = 0; a < Stage::OUTPUTS; ++a) {
+      butterfly<-1>(z[a]);
+#pragma unroll
+      for (int q = 0; q < RADIX; ++q) team.grid(Stage::GRID + a, item * RADIX + q) = z[a][q];
+    }
+  });
+  team.wait();
+}
+
+// Zero the places of a grid that no mode is written to.
+template <class Path> INLINE void clear_gaps(Team& team, int array, int basis) {
+  using Grid = typename Path::Grid;
+  team.each_item<Grid::GAP_COUNT>([&](int n) {
+    const int at = CIRCLE ? Grid::MODES + n : team.layout(Grid::GAPS + basis * Grid::GAP_COUNT + n);
+    if (at >= 0) Mode<Path, false>::put(team, array, at, Coefficient{});
+  });
+}
+
+// Take the path's step that ends with the finest path's `step`, or its adjoint.
+template <class Path, bool REVERSE> INLINE void take_step(Team& team, int step, ParameterSums& sums) {
+  using Step = typename Either<REVERSE, typename Path::Adjoint, typename Path::Step>::Type;
+  using Grid = typename Path::Grid;
+  each(typename Step::Stages{}, [&](auto stage) {
+    using Stage = decltype(stage);
+    each_mode<Path, REVERSE>(team, step, [](auto mode) { Stage::fill(mode); });
+    Stage::each_input([&](int array, int basis) { clear_gaps<Path>(team, array, basis); });
+    team.wait();
+    transform<1, Grid, Stage::GRID, Stage::INPUTS>(team);
+    run_program<Path, REVERSE, Stage>({team, step}, sums);
+    transform<-1, Grid, Stage::GRID, Stage::OUTPUTS>(team);
+  });
+  each_mode<Path, REVERSE>(team, step, [](auto mode) { Step::update(mode); });
+  // On a circle without padding, a thread next writes only to the places that it has just read.
+  if constexpr (GRIDS > 0 && !(CIRCLE && Grid::GAP_COUNT == 0)) team.wait();
+}

@@ -1,0 +1,102 @@
+// The threads that solve one sample, and their memory. placement.py chooses the constants.
+//
+// A block holds LANES teams, which run in step. Neighbouring threads are the same member of
+// different teams, so they take the same branches and read the same tables. A group is a block, or
+// for a grid in global memory the blocks that make up one team.
+#pragma once
+#include "job.cuh"
+
+extern __shared__ Complex shared_grids[];
+
+constexpr int SLOTS = (MODES + TEAM - 1) / TEAM;
+
+struct Team {
+  const Job& job;
+  int member, lane, size, group, groups;
+  Real parameters[PARAMETERS + 1];
+  Coefficient owned_registers[OWNED_IN_REGISTERS ? OWNED : 1][OWNED_IN_REGISTERS ? SLOTS : 1];
+  Complex grid_registers[GRIDS_IN_REGISTERS ? GRIDS * ROOM + 1 : 1];
+
+  INLINE explicit Team(const Job& given) : job(given) {
+    const int blocks = GRIDS_IN_GLOBAL ? int(job.blocks) : 1;
+    lane = threadIdx.x % LANES;
+    member = blockIdx.x % blocks * TEAM + threadIdx.x / LANES;
+    size = blocks * TEAM;
+    group = blockIdx.x / blocks;
+    groups = gridDim.x / blocks;
+#pragma unroll
+    for (int slot = 0; slot < PARAMETERS; ++slot) parameters[slot] = job.parameters[slot];
+  }
+
+  // A single thread's tables are part of the text, so that all its indices are constants.
+  INLINE int layout(int at) const { return GRIDS_IN_REGISTERS ? LAYOUT[at] : job.layout[at]; }
+  INLINE Complex twiddle(int at) const {
+    return GRIDS_IN_REGISTERS ? Complex{TWIDDLES[2 * at], TWIDDLES[2 * at + 1]} : job.twiddles[at];
+  }
+
+  // A number that belongs to one of this thread's modes.
+  INLINE Coefficient& owned(int array, int slot) {
+    if constexpr (OWNED_IN_REGISTERS) return owned_registers[array][slot];
+    else return job.owned[((Long(group) * OWNED + array) * MODES + slot) * LANES + lane];
+  }
+
+  // A position of a grid, which all members share.
+  INLINE Complex& grid(int array, int position) {
+    if constexpr (GRIDS_IN_REGISTERS) {
+      return grid_registers[array * ROOM + position];
+    } else if constexpr (GRIDS_IN_GLOBAL) {
+      return job.grids[(Long(group) * GRIDS + array) * ROOM + position];
+    } else {
+      // With few lanes, the strides of a pass would meet in the same banks.
+      const int gaps = SKEWED ? unsigned(position) / 16 : 0;
+      return shared_grids[(array * ROOM + position + gaps) * LANES + lane];
+    }
+  }
+
+  // One of the gradients that this team adds up.
+  INLINE double& total(Long at) const {
+    return job.totals[(group * job.total_count + at) * LANES + lane];
+  }
+
+  // Returns once all members have come, and shows each what the others wrote to the grids.
+  INLINE void wait() const {
+    if constexpr (TEAM > 1) __syncthreads();
+    if constexpr (GRIDS_IN_GLOBAL) {
+      if (job.blocks == 1) return;
+      if (threadIdx.x == 0) {  // the launch is cooperative, so all the blocks are running
+        volatile unsigned long long* arrivals = job.arrivals + group;
+        __threadfence();
+        const unsigned long long before = atomicAdd(job.arrivals + group, 1ull);
+        while (*arrivals < (before / job.blocks + 1) * job.blocks) __nanosleep(20);
+        __threadfence();
+      }
+      __syncthreads();
+    }
+  }
+
+  // Shares out items. A member gets the same ones every time, each with a slot for what it owns.
+  template <int COUNT, bool UNROLLED, class Body> INLINE void share(Body body) const {
+    if constexpr (UNROLLED) {
+#pragma unroll
+      for (int slot = 0; slot < (COUNT + TEAM - 1) / TEAM; ++slot) {
+        // The remainder changes nothing, but tells the compiler the range of the items.
+        const unsigned item = slot * TEAM + unsigned(member) % TEAM;
+        if ((slot + 1) * TEAM <= COUNT || item < COUNT) body(item, slot);
+      }
+    } else {
+#pragma unroll 1
+      for (unsigned item = member; item < COUNT; item += size) body(item, item);
+    }
+  }
+
+  template <int COUNT, class Body> INLINE void each_item(Body body) const {
+    constexpr bool FEW = GRIDS_IN_REGISTERS || (!GRIDS_IN_GLOBAL && COUNT <= 4 * TEAM);
+    share<COUNT, FEW>([&](unsigned item, int) { body(item); });
+  }
+};
+
+// The same for a few grids, whose numbers must be constants where they are in registers.
+template <int FIRST, int COUNT, class Body> INLINE void each_array(Body body) {
+#pragma unroll(GRIDS_IN_REGISTERS ? 64 : 1)
+  for (int array = FIRST; array < FIRST + COUNT; ++array) body(array);
+}

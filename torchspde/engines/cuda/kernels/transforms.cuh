@@ -1,0 +1,158 @@
+// Between a sample's coefficients and its grid values, in place, in up to three dimensions.
+//
+// SIGN is 1 for the synthesis, and −1 for the analysis, which takes the same steps in reverse:
+//  1. Along an axis with walls, the cosines k and N − k make the Fourier modes of the grid with its
+//     even points first, and its odd ones after them in reverse (Makhoul 1980).
+//  2. Two neighbouring real values along the last axis are packed as one complex value. So no
+//     sample shares a number with another.
+//  3. Passes of butterflies leave the values in digit-reversed order, which a pointwise program
+//     does not mind. The last pass is in step.cuh, with the program.
+#pragma once
+#include "butterflies.cuh"
+#include "team.cuh"
+
+template <int SIGN> INLINE Complex directed(Complex z) { return SIGN > 0 ? z : conj(z); }
+
+// Step 1, for an axis that is not packed. Its phases are exp(iπk/2N)/√2.
+template <int LENGTH, int STRIDE, int PHASES> struct Cosines {
+  template <int SIGN, class Grid, int FIRST, int COUNT> static INLINE void apply(Team& team) {
+    constexpr unsigned PAIRS = (LENGTH - 1) / 2;
+    team.each_item<Grid::POSITIONS / LENGTH * PAIRS>([&](unsigned item) {
+      const unsigned k = 1 + item / STRIDE % PAIRS;
+      const unsigned base = item / (STRIDE * PAIRS) * STRIDE * LENGTH + item % STRIDE;
+      const Complex phase = team.twiddle(PHASES + k);
+      each_array<FIRST, COUNT>([&](int array) {
+        Complex& low = team.grid(array, base + k * STRIDE);
+        Complex& high = team.grid(array, base + (LENGTH - k) * STRIDE);
+        const Complex a = SIGN > 0 ? low : conj(phase) * low;
+        const Complex b = SIGN > 0 ? times_i(high) : phase * high;
+        low = SIGN > 0 ? phase * (a - b) : a + b;
+        high = SIGN > 0 ? conj(phase) * (a + b) : times_i(a - b);
+      });
+    });
+    team.wait();
+  }
+};
+
+// Step 2. Its factors are i·exp(iπk/HALF). The analysis gives twice the sum over the grid.
+//
+// Position k of a row holds the mode k; between walls, cosine k − i·cosine (2·HALF − k), and at
+// position 0, cosine 0 − i·cosine HALF. What is not the spectrum of a real field is ignored.
+template <int OUTER, int INNER, int HALF, int FACTORS, int PHASES> struct Packing {
+  // The row of the opposite modes on the other axes, whose lengths are OUTER and INNER.
+  static INLINE unsigned opposite(unsigned row) {
+    return (OUTER - row / INNER) % OUTER * INNER + (INNER - row % INNER) % INNER;
+  }
+
+  template <int SIGN> static INLINE void pair(Team& team, Complex& low, Complex& high, int k) {
+    Complex a = low, b = high, first = {}, second = {};
+    if constexpr (!IS_COMPLEX) {
+      first = team.twiddle(PHASES + k);
+      second = team.twiddle(PHASES + HALF - k);
+    }
+    if constexpr (!IS_COMPLEX && SIGN > 0) a = first * a, b = second * b;
+    const Complex even = a + conj(b), odd = directed<SIGN>(team.twiddle(FACTORS + k)) * (a - conj(b));
+    a = even + odd, b = conj(even - odd);
+    if constexpr (!IS_COMPLEX && SIGN < 0) a = 2 * conj(first) * a, b = 2 * conj(second) * b;
+    low = a, high = b;
+  }
+
+  // Position 0 of a row and of its opposite. They hold the real modes 0 and HALF together.
+  template <int SIGN> static INLINE void ends(Complex& own, Complex& other) {
+    const Real share = SIGN > 0 ? 0.5 : 1;
+    const Complex sum = share * (own + conj(other)), rest = share * times_i(own - conj(other));
+    const Complex sawtooth = IS_COMPLEX ? Complex{} : SIGN > 0 ? rest : sum + rest;
+    if constexpr (SIGN > 0) {
+      own = (sum + sawtooth) + times_i(sum - sawtooth);
+      other = conj(sum + sawtooth) + times_i(conj(sum - sawtooth));
+    } else {
+      own = (sum - rest) - times_i(sawtooth);
+      other = conj(sum - rest) - times_i(conj(sawtooth));
+    }
+  }
+
+  template <int SIGN, class Grid, int FIRST, int COUNT> static INLINE void apply(Team& team) {
+    constexpr unsigned ITEMS = (HALF + 1) / 2;
+    team.each_item<OUTER * INNER * ITEMS>([&](unsigned item) {
+      const unsigned k = item % ITEMS, row = item / ITEMS * HALF;
+      const unsigned other = opposite(item / ITEMS) * HALF;
+      each_array<FIRST, COUNT>([&](int array) {
+        // Positions 0 and HALF/2 pair with their like, so one of the two rows does both.
+        if (k == 0 && row > other) return;
+        if (k == 0) ends<SIGN>(team.grid(array, row), team.grid(array, other));
+        const unsigned at = k ? k : HALF / 2;
+        if (k || HALF % 2 == 0) {
+          pair<SIGN>(team, team.grid(array, row + at), team.grid(array, other + HALF - at), at);
+        }
+      });
+    });
+    team.wait();
+  }
+};
+
+// Step 3: butterflies of RADIX entries that lie SPAN apart, along an axis with this stride. The
+// twiddles are [RADIX − 1, SPAN].
+template <int RADIX, int SPAN, int STRIDE, int TWIDDLES> struct Pass {
+  static constexpr unsigned GAP = SPAN * STRIDE;
+
+  template <int SIGN> static INLINE Complex twiddled(Team& team, Complex z, int q, unsigned at) {
+    const unsigned j = at / STRIDE % SPAN;
+    if (SPAN == 1 || q == 0) return z;
+    return z * directed<SIGN>(team.twiddle(TWIDDLES + (q - 1) * SPAN + j));
+  }
+
+  template <int SIGN, class Grid, int FIRST, int COUNT> static INLINE void apply(Team& team) {
+    team.each_item<Grid::POSITIONS / RADIX>([&](unsigned item) {
+      const unsigned base = item / GAP * GAP * RADIX + item % GAP;
+      each_array<FIRST, COUNT>([&](int array) {
+        Complex z[RADIX];
+#pragma unroll
+        for (int q = 0; q < RADIX; ++q) {
+          z[q] = team.grid(array, base + q * GAP);
+          if (SIGN < 0) z[q] = twiddled<SIGN>(team, z[q], q, item);
+        }
+        butterfly<SIGN>(z);
+#pragma unroll
+        for (int q = 0; q < RADIX; ++q) {
+          team.grid(array, base + q * GAP) = SIGN > 0 ? twiddled<SIGN>(team, z[q], q, item) : z[q];
+        }
+      });
+    });
+    team.wait();
+  }
+};
+
+// The same for a large prime, as plain sums through the last grid. Its roots follow the twiddles.
+template <int RADIX, int SPAN, int STRIDE, int TWIDDLES> struct DensePass {
+  using Plain = Pass<RADIX, SPAN, STRIDE, TWIDDLES>;
+  static constexpr unsigned GAP = Plain::GAP, ROOTS = TWIDDLES + (RADIX - 1) * SPAN;
+
+  template <int SIGN, class Grid, int FIRST, int COUNT> static INLINE void apply(Team& team) {
+    each_array<FIRST, COUNT>([&](int array) {
+      team.share<Grid::POSITIONS, false>([&](unsigned at, int) {
+        const Complex z = team.grid(array, at);
+        team.grid(GRIDS - 1, at) =
+            SIGN > 0 ? z : Plain::template twiddled<SIGN>(team, z, at / GAP % RADIX, at);
+      });
+      team.wait();
+      team.share<Grid::POSITIONS, false>([&](unsigned at, int) {
+        const unsigned q = at / GAP % RADIX, base = at - q * GAP;
+        Complex sum = {};
+#pragma unroll 4
+        for (unsigned j = 0, turn = 0; j < RADIX; ++j) {
+          const Complex root = directed<SIGN>(team.twiddle(ROOTS + turn));
+          sum = plus_product(sum, root, team.grid(GRIDS - 1, base + j * GAP));
+          turn += turn + q < RADIX ? q : q - RADIX;
+        }
+        team.grid(array, at) = SIGN > 0 ? Plain::template twiddled<SIGN>(team, sum, q, at) : sum;
+      });
+      team.wait();
+    });
+  }
+};
+
+// All steps but the last pass, on COUNT grids.
+template <int SIGN, class Grid, int FIRST, int COUNT> INLINE void transform(Team& team) {
+  using Steps = typename Either<(SIGN > 0), typename Grid::Synthesis, typename Grid::Analysis>::Type;
+  each(Steps{}, [&](auto step) { step.template apply<SIGN, Grid, FIRST, COUNT>(team); });
+}

@@ -1,0 +1,272 @@
+"""The CUDA back end: giving a kernel of paths its memory, and launching it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchspde.engines.base import Appetite, Resolution, Segment
+from torchspde.engines.cuda import tensors
+from torchspde.engines.cuda.driver import Gpu
+from torchspde.engines.cuda.paths import Path, PathsKernel, paths_kernel
+from torchspde.engines.cuda.records import readable, record
+from torchspde.engines.fused import Inputs
+from torchspde.engines.step.description import Learnt, Step
+from torchspde.model.axis import moved
+from torchspde.model.spde import SPDE
+from torchspde.noise.sobol import Lead
+
+_CHUNK_WORK, _CHUNK_SAMPLES = 2**33, 2**24  # the cost of a call is then negligible
+_SEGMENT_WORK, _SEGMENT_STEPS = 2**36, 2**16
+_BUSY_THREADS = 512  # on a multiprocessor
+_WAVES = 8  # blocks that need no memory of their own come in so many, which evens out their ends
+_MEMBER_POSITIONS = 8  # fewer for a thread would leave a team of several blocks only waiting
+_SOBOL_VALUES = 2**14  # about the most that Sobol points give a sample
+
+
+class CudaBackend:
+    """Runs a team of threads for each sample. Nothing here waits for the device."""
+
+    name = "cuda"
+
+    def __init__(self, spde: SPDE, gpu: Gpu, memory_budget: int) -> None:
+        self.spde, self.gpu, self.memory_budget = spde, gpu, memory_budget
+
+    def kernel(
+        self,
+        steps: Sequence[Step],
+        resolutions: Sequence[Resolution],
+        sobol: bool,
+        learnt: Learnt | None,
+    ) -> PathsKernel:
+        """That of some paths, or of their adjoint."""
+        spde, finest = self.spde, resolutions[0].steps
+        paths = tuple(
+            Path(step, points, spde.padded(points), finest // count)
+            for step, (points, count) in zip(steps, resolutions, strict=True)
+        )
+        shared = self.gpu.limits.shared_bytes
+        return paths_kernel(paths, spde.domain, spde.dtype, sobol, learnt, shared)
+
+    def prepare(
+        self,
+        steps: Sequence[Step],
+        resolutions: Sequence[Resolution],
+        sobol: bool,
+        learnt: Learnt | None,
+    ) -> None:
+        self.gpu.prepare(self.kernel(steps, resolutions, sobol, learnt).kernel)
+        if sobol:
+            self.gpu.prepare(tensors.sobol_kernel(self.spde.dtype))
+
+    def appetite(
+        self, steps: Sequence[Step], resolutions: Sequence[Resolution], learnt: Learnt
+    ) -> Appetite:
+        spde, finest = self.spde, resolutions[0]
+        kernel = self.kernel(steps, resolutions, True, learnt)  # whose tape is the longest
+        team, lanes = kernel.placement.team, kernel.placement.lanes
+        least = self.gpu.limits.processors * max(lanes, _BUSY_THREADS // team)
+        if kernel.placement.grids_in == "global":  # several blocks share a sample
+            least = max(1, least * team * _MEMBER_POSITIONS // max(kernel.positions))
+        work = spde.components * finest.cells * finest.steps
+        return Appetite(
+            least_samples=least,
+            best_samples=max(least, min(_CHUNK_SAMPLES, _CHUNK_WORK // work)),
+            tape_per_sample=0,
+            tape_fixed=int(least * kernel.tape_bytes()),
+            work_per_sample=spde.dtype.itemsize * min(2 * work, _SOBOL_VALUES),
+            segment_work=_SEGMENT_WORK // spde.components,
+            segment_steps=_SEGMENT_STEPS,
+        )
+
+    def advance(
+        self, steps: Sequence[Step], segment: Segment, inputs: Inputs
+    ) -> tuple[list[Tensor], Tensor]:
+        launch = _Launch(self, steps, segment, inputs, None)
+        pairs = zip(segment.resolutions, segment.saves, strict=True)
+        saved = [launch.states(points, len(saves), torch.empty) for (points, _), saves in pairs]
+        finite = torch.ones((), dtype=torch.bool, device=self.gpu.device)
+        launch.run(saved, [None] * len(saved), finite, None)
+        return saved, finite
+
+    def pull_back(
+        self,
+        steps: Sequence[Step],
+        segment: Segment,
+        inputs: Inputs,
+        learnt: Learnt,
+        cotangents: Sequence[Tensor],
+        learn_start: bool,
+    ) -> Inputs:
+        launch, spde = _Launch(self, steps, segment, inputs, learnt), self.spde
+        grids = (points for points, _ in segment.resolutions)
+        starts = [launch.states(n, 1, torch.zeros) if learn_start else None for n in grids]
+        shape = launch.groups, sum(launch.totals), launch.kernel.placement.lanes
+        totals = torch.zeros(shape, dtype=torch.float64, device=self.gpu.device)
+        launch.run(starts, cotangents, None, totals)
+        *parts, by_member = totals.sum((0, 2)).split(launch.totals)
+        tables = [
+            (torch.view_as_complex(part.view(-1, 2)) if t.is_complex() else part)
+            .view(t.shape)
+            .to(t)
+            for part, t in zip(parts[: len(steps)], inputs.tables, strict=True)
+        ]
+        profiles = [
+            part.view(given.shape).to(given) if learnt.profiles else None
+            for part, given in zip(parts[len(steps) :], inputs.profiles, strict=True)
+        ]
+        parameters = None
+        if learnt.parameters:
+            sums = by_member.view(len(learnt.parameters), -1).sum(1).to(spde.dtype)
+            found, zero = dict(zip(learnt.parameters, sums, strict=True)), sums.new_zeros(())
+            parameters = torch.stack([found.get(n, zero) for n in range(len(inputs.parameters))])
+        return Inputs(parameters, tables, profiles, [s if s is None else s[:, 0] for s in starts])
+
+
+class _Launch:
+    """One run of a kernel over a segment.
+
+    Attributes:
+        groups, blocks: how many groups of samples run at once, and the blocks of each.
+        totals: the sizes of a team's gradients: each path's table, then each one's profiles, and
+            the parameters.
+    """
+
+    def __init__(
+        self,
+        backend: CudaBackend,
+        steps: Sequence[Step],
+        segment: Segment,
+        inputs: Inputs,
+        learnt: Learnt | None,
+    ) -> None:
+        self.spde, self.gpu, self.segment, self.inputs = backend.spde, backend.gpu, segment, inputs
+        self.lead = segment.stream.sobol.lead(segment.stream) if segment.stream.sobol else None
+        self.kernel = kernel = backend.kernel(steps, segment.resolutions, bool(self.lead), learnt)
+        placement, itemsize = kernel.placement, self.spde.state_dtype.itemsize
+        self._owned = 0 if placement.owned_in_registers else kernel.owned * kernel.counts[0]
+        self._grids = placement.grids * placement.room if placement.grids_in == "global" else 0
+        state = self._owned * itemsize + self._grids * 2 * self.spde.dtype.itemsize
+        self.totals, tape = [], 0.0
+        if learnt:
+            self.totals += [table.numel() * (1 + table.is_complex()) for table in inputs.tables]
+            self.totals += [given.numel() * (learnt.profiles > 0) for given in inputs.profiles]
+            tape = len(segment.span) * kernel.tape_bytes() + 8 * sum(self.totals)
+        resident = self.gpu.resident_blocks(kernel.kernel)
+        fitting = backend.memory_budget / 2 / ((state + tape) * placement.lanes or 1)
+        most = min(resident, fitting) if state + tape else _WAVES * resident
+        self._wanted = -(-len(segment.samples) // placement.lanes)
+        self.groups, self.blocks = max(1, min(self._wanted, int(most))), 1
+        if self._grids:
+            # As many samples as the cache holds, unless more are needed to keep all blocks busy.
+            useful = max(1, placement.room // (placement.team * _MEMBER_POSITIONS))
+            cached = self.gpu.limits.cache_bytes // state
+            self.groups = min(self.groups, max(1, cached, resident // useful))
+            self.blocks = min(useful, resident // self.groups)
+        if learnt:
+            self.totals.append(len(learnt.parameters) * placement.team * self.blocks)
+
+    def states(self, points: Any, saves: int, make: Any) -> Tensor:
+        """`[samples, saves, component?, *entries]`, laid out so that a warp writes in one piece."""
+        samples, shape = len(self.segment.samples), (saves, *self.spde.state_shape(points))
+        options = {"dtype": self.spde.state_dtype, "device": self.gpu.device}
+        placement = self.kernel.placement
+        if placement.lanes > placement.team:
+            return make(*shape, samples, **options).movedim(-1, 0)
+        return make(samples, *shape, **options)
+
+    def _view(self, states: Tensor | None) -> list[Any]:
+        if states is None:
+            return record("States", values=None, sample=0, save=0, component=0, entry=0)
+        flat = readable(states).reshape(*states.shape[:2], self.spde.components, -1)
+        strides = dict(zip(("sample", "save", "component", "entry"), flat.stride(), strict=True))
+        return record("States", values=flat, **strides)
+
+    def _memory(self, count: int, dtype: torch.dtype) -> Tensor | None:
+        """So many numbers for each team."""
+        size = self.groups * self.kernel.placement.lanes * count
+        return torch.empty(size, dtype=dtype, device=self.gpu.device) if size else None
+
+    def _path(self, index: int, result: Tensor | None, cotangent: Tensor | None) -> list[Any]:
+        kernel, inputs, spde, saves = self.kernel, self.inputs, self.spde, self.segment.saves[index]
+        steps = 0 if cotangent is None else len(self.segment.span) // kernel.paths[index].stride
+        earlier = None
+        if len(saves) > 1:
+            earlier = moved(torch.tensor(saves[:-1], device="cpu"), self.gpu.device)
+        grid_tape = steps * kernel.grid_tapes[index] * kernel.positions[index]
+        mode_tape = steps * kernel.mode_tapes[index] * kernel.counts[index]
+        return record(
+            "PathJob",
+            table=readable(inputs.tables[index]).contiguous(),
+            profiles=inputs.profiles[index].contiguous(),
+            start=self._view(inputs.states[index][:, None]),
+            result=self._view(result),
+            saves=earlier,
+            save_count=len(saves),
+            cotangent=self._view(cotangent),
+            grid_tape=self._memory(grid_tape, spde.dtype.to_complex()),
+            mode_tape=self._memory(mode_tape, spde.state_dtype),
+            table_totals=sum(self.totals[:index]),
+            profile_totals=sum(self.totals[: len(kernel.paths) + index]),
+        )
+
+    def _lead(self, lead: Lead | None) -> list[Any]:
+        if lead is None:
+            unused = "targets turns entry tape entries room length lag draws"
+            return record("LeadJob", **dict.fromkeys(unused.split()))
+        kernel, segment, spde, device = self.kernel, self.segment, self.spde, self.gpu.device
+        room = self._wanted * kernel.placement.lanes
+        tape = (len(segment.span) + 3) * spde.components * kernel.counts[0] if self.totals else 0
+        return record(
+            "LeadJob",
+            targets=tensors.block_normals(self.gpu, lead, segment.samples, room),
+            turns=tensors.lead_tables(lead, device)["turns"],
+            entry=kernel.entries_in(lead.points, device),
+            tape=self._memory(tape, spde.state_dtype),
+            entries=math.prod(lead.shape) // spde.components,
+            room=room,
+            length=lead.length,
+            lag=lead.lag,
+            draws=int(lead.length > 1 or lead.points != segment.resolutions[0].points),
+        )
+
+    @torch.no_grad()
+    def run(
+        self,
+        results: Sequence[Tensor | None],
+        cotangents: Sequence[Tensor | None],
+        finite: Tensor | None,
+        totals: Tensor | None,
+    ) -> None:
+        """Queue the kernel. Its memory may be freed at once, since torch reuses it in order."""
+        kernel, spde, device, lead = self.kernel, self.spde, self.gpu.device, self.lead
+        samples, span, together = self.segment.samples, self.segment.span, self.blocks > 1
+        job = record(
+            "Job",
+            layout=kernel.table("layout", device),
+            twiddles=kernel.table("twiddles", device),
+            parameters=self.inputs.parameters.contiguous(),
+            root_volume=math.sqrt(spde.domain.volume),
+            first_sample=samples.start,
+            sample_step=samples.step,
+            samples=len(samples),
+            first_draw=lead.block_start(span.start) // 4 * 4 if lead else span.start,
+            first_step=span.start,
+            stop_step=span.stop,
+            finite=finite,
+            owned=self._memory(self._owned, spde.state_dtype),
+            grids=self._memory(self._grids, spde.dtype.to_complex()),
+            arrivals=torch.zeros(self.groups, dtype=torch.int64, device=device)
+            if together
+            else None,
+            blocks=self.blocks,
+            totals=totals,
+            total_count=sum(self.totals),
+            parameter_totals=sum(self.totals[:-1]),
+            lead=self._lead(lead),
+            keys=list(map(tensors.key_word, self.segment.stream.keys(spde.components))),
+            paths=list(map(self._path, range(len(results)), results, cotangents)),
+        )
+        self.gpu.launch(kernel.kernel, self.groups * self.blocks, job, together)

@@ -1,0 +1,144 @@
+"""The kernels that serve any engine on a GPU: normals, Sobol points and the sums of moments."""
+
+import functools
+import math
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from torchspde.engines.cuda import source
+from torchspde.engines.cuda.compiler import Kernel
+from torchspde.engines.cuda.driver import Gpu
+from torchspde.engines.cuda.records import readable, record
+from torchspde.model.axis import moved
+from torchspde.model.domain import Domain, Points
+from torchspde.noise import sobol
+from torchspde.noise.addresses import addresses
+from torchspde.noise.streams import REPLICATES
+
+_THREADS, _WARP = 128, 32
+_DEPTH = 8  # samples that a thread of the sums holds
+_MOST_SUMS = 2**22  # of all blocks together
+
+_leads: WeakKeyDictionary[sobol.Lead, dict[torch.device, dict[str, Tensor]]] = WeakKeyDictionary()
+
+
+def _kernel(name: str, threads: int, lines: list[str]) -> Kernel:
+    lines = [*lines, *source.constants({"THREADS": threads}), f'#include "{name}.cuh"', ""]
+    return Kernel("\n".join(lines), threads)
+
+
+@functools.cache
+def normals_kernel(dtype: torch.dtype, is_complex: bool) -> Kernel:
+    """That of `normals`."""
+    return _kernel("normals", _THREADS, source.preamble(dtype, is_complex))
+
+
+@functools.cache
+def sobol_kernel(dtype: torch.dtype) -> Kernel:
+    """That of `block_normals`."""
+    sizes = {"BITS": sobol.BITS, "REPLICATES": REPLICATES, "MOST_BLOCKS": sobol._MOST_BLOCKS}
+    mixers = [f"constexpr unsigned MIXER{n} = {word}u;" for n, word in enumerate(sobol.MIXERS)]
+    return _kernel("sobol", _THREADS, [*source.preamble(dtype, False, **sizes), *mixers])
+
+
+@functools.cache
+def sums_kernel(dtype: torch.dtype) -> Kernel:
+    """That of `power_sums`, for real or complex tensors."""
+    return _kernel("sums", _WARP, source.preamble(dtype.to_real(), dtype.is_complex, DEPTH=_DEPTH))
+
+
+def key_word(key: tuple[int, int]) -> int:
+    """A Philox key as one word."""
+    return key[0] | key[1] << 32
+
+
+def normals(
+    gpu: Gpu,
+    key: tuple[int, int],
+    samples: range,
+    steps: range,
+    domain: Domain,
+    points: Points,
+    dtype: torch.dtype,
+) -> Tensor:
+    """What `reference.normals` gives, to rounding."""
+    entries, device = domain.entries(points), gpu.device
+    result = torch.empty(
+        len(steps), len(samples), *entries, dtype=domain.dtype(dtype), device=device
+    )
+    job = record(
+        "NormalsJob",
+        result=result,
+        **{name: t.contiguous() for name, t in addresses(domain, points, device)._asdict().items()},
+        key=key_word(key),
+        entries=math.prod(entries),
+        first_sample=samples.start,
+        sample_step=samples.step,
+        samples=len(samples),
+        first_step=steps.start,
+        stop_step=steps.stop,
+    )
+    blocks = -(-len(samples) * math.prod(entries) // _THREADS)
+    gpu.launch(normals_kernel(dtype, domain.is_complex), blocks, job)
+    return result
+
+
+def lead_tables(lead: sobol.Lead, device: torch.device) -> dict[str, Tensor]:
+    """A lead's tensors on a device, for as long as it lives."""
+    known = _leads.setdefault(lead, {})
+    if device not in known:
+        tensors = {name: t for name, t in vars(lead).items() if isinstance(t, Tensor)}
+        known[device] = {name: moved(t.contiguous(), device) for name, t in tensors.items()}
+    return known[device]
+
+
+def block_normals(gpu: Gpu, lead: sobol.Lead, samples: range, room: int = 0) -> Tensor:
+    """What `sobol.block_normals` gives, to rounding. The last sample repeats to fill `room`."""
+    tables, rows = lead_tables(lead, gpu.device), len(lead.rate)
+    result = tables["factor"].new_empty(lead.blocks, rows, room or len(samples))
+    job = record(
+        "SobolJob",
+        result=result,
+        **{name: table for name, table in tables.items() if name != "turns"},
+        rows=rows,
+        blocks=lead.blocks,
+        first_sample=samples.start,
+        sample_step=samples.step,
+        samples=len(samples),
+        room=result.shape[-1],
+    )
+    gpu.launch(sobol_kernel(result.dtype), -(-rows * result.shape[-1] // _THREADS), job)
+    return result
+
+
+def power_sums(gpu: Gpu, columns: list[Tensor], weights: Tensor, pivot: Tensor) -> list[Tensor]:
+    """As `engines.sums.power_sums`."""
+    fine, *rest = map(readable, columns)
+    coarse, parts = rest[0].to(fine.dtype) if rest else fine[:0], 1 + fine.is_complex()
+    kernel, samples, entries = sums_kernel(fine.dtype), fine.shape[1], len(pivot)
+    blocks = min(-(-samples // (_WARP * _DEPTH)), gpu.resident_blocks(kernel))
+    sums = pivot.new_zeros(max(1, min(blocks, _MOST_SUMS // entries)), 3 * entries + 1)
+    fine_record, coarse_record = (
+        record(
+            "Columns",
+            values=tensor,
+            rows=len(tensor),
+            row_stride=parts * tensor.stride(0),
+            sample_stride=parts * tensor.stride(1),
+        )
+        for tensor in (fine, coarse)
+    )
+    job = record(
+        "SumsJob",
+        sums=sums,
+        fine=fine_record,
+        coarse=coarse_record,
+        weights=weights.contiguous(),
+        pivot=pivot.contiguous(),
+        samples=samples,
+    )
+    gpu.launch(kernel, len(sums), job)
+    total = sums.sum(0)
+    return [*total[:-1].view(3, entries), total[-1]]
