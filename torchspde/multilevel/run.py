@@ -91,6 +91,7 @@ class Run:
         self._summaries: dict[Index, Summary] = {}
         self._targets = policy.ask(self._seen)
         self._settled: list[Index] = []  # the terms at the last decision
+        self._forecast: dict[Index, int] = {}  # the policy's, since its last decision
         self._watch = _Watch()
         self._result: Estimate | None = None
         if budget.work < 2 * (least := policy.terms[0].work):
@@ -139,6 +140,7 @@ class Run:
         """The cost of a step. Ranks take longer ones, since each ends with messages."""
         name, on_cpu = self.solver.engine.name, self.solver.spde.device.type == "cpu"
         size = _STEP_COST[name] * (64 if name == "torch" and not on_cpu else 1)
+        size *= max(1, torch.get_num_threads() // 4) if name == "fused" else 1
         return size if self.ranks.size == 1 else 4 * self.ranks.size * self.ranks.first(size)
 
     def _advance(self) -> None:
@@ -175,6 +177,7 @@ class Run:
             raise
 
     def _decide(self) -> None:
+        self._forecast = {}
         if all(map(self._samples, self.policy.terms)):
             self._settled = self.policy.terms
         self._targets = self.ranks.attempt(lambda: self.policy.ask(self._seen))
@@ -266,8 +269,9 @@ class Run:
         """The time that the whole run is expected to take; None until the pilot has ended."""
         if self.done and self.stopped_by is None:
             return self.seconds
-        forecast = self.policy.forecast(self._seen) if self._meter.timed else {}
-        if not forecast:
+        if not self._forecast and self._meter.timed:  # it costs as much as a decision
+            self._forecast = self.policy.forecast(self._seen)
+        if not (forecast := self._forecast):
             return None
         return self.seconds + sum(
             self._meter.sample_seconds(index) * max(0, count - self._samples(index))

@@ -50,14 +50,17 @@ class Stream:
     @property
     def key(self) -> tuple[int, int]:
         """The two 32-bit words of the Philox key."""
-        fields = (self.seed, self.purpose, self.replicate, self.component, self.initial)
-        message = struct.pack(f"<{len(fields) + len(self.index)}Q", *fields, *self.index)
-        low, high = struct.unpack("<2I", hashlib.blake2b(message, digest_size=8).digest())
-        return low, high
+        return self._key(self.component)
 
     def keys(self, components: int) -> list[tuple[int, int]]:
         """The key of each component of a system, from this stream's own on."""
-        return [replace(self, component=self.component + n).key for n in range(components)]
+        return [self._key(self.component + n) for n in range(components)]
+
+    def _key(self, component: int) -> tuple[int, int]:
+        fields = (self.seed, self.purpose, self.replicate, component, self.initial)
+        message = struct.pack(f"<{len(fields) + len(self.index)}Q", *fields, *self.index)
+        low, high = struct.unpack("<2I", hashlib.blake2b(message, digest_size=8).digest())
+        return low, high
 
     def for_initial_state(self) -> "Stream":
         """The stream that draws the initial states of this stream's paths."""

@@ -1,7 +1,10 @@
 """The CPU's back end: laying out a segment's memory, and running the kernel on it."""
 
 import functools
+from array import array
 from collections.abc import Sequence
+from dataclasses import MISSING, fields
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,19 +16,25 @@ from torchspde.engines.cpu.kernel import fft, sweeps
 from torchspde.engines.cpu.kernel.records import Base, Job, PathRecord, Variant
 from torchspde.engines.cpu.noise import key_table
 from torchspde.engines.cpu.simd import threads
-from torchspde.engines.cpu.simd.compiler import kernel, pack
+from torchspde.engines.cpu.simd.compiler import Record, function
 from torchspde.engines.cpu.simd.values import VECTOR_BYTES
 from torchspde.engines.cpu.translation import Shape, translate
 from torchspde.engines.fused import Inputs
 from torchspde.engines.step.description import Learnt, Step, transposed
-from torchspde.model.domain import sizes
+from torchspde.model.domain import Domain, sizes
 from torchspde.model.spde import SPDE
 from torchspde.noise.sobol import Lead
 
-_CHUNK_WORK = 2**25  # point-steps that make the cost of a call negligible
+_CHUNK_WORK = 2**25  # point-steps that make the cost of a call negligible on two threads
 _TILE_POINTS = 128  # grid values times vectors of a tile that stays in the first-level cache
 _TAPE_POINTS = 2048  # the same, times steps, of a tape that stays in the second
 _WIDEST = 8
+_KINDS: dict[tuple[torch.dtype, int], Any] = {
+    (torch.float32, 1): np.dtype(np.float32),
+    (torch.float32, 2): np.dtype(np.complex64),
+    (torch.float64, 1): np.dtype(np.float64),
+    (torch.float64, 2): np.dtype(np.complex128),
+}
 
 
 def _points(spde: SPDE, resolution: Resolution) -> int:
@@ -33,10 +42,9 @@ def _points(spde: SPDE, resolution: Resolution) -> int:
     return points
 
 
-def _values(spde: SPDE, step: Step, resolution: Resolution) -> int:
+def _values(step: Step, points: int) -> int:
     """How many grid values the programs take, for one sample."""
-    grids = sum(len(stage.inputs) for stage in step.stages)
-    return _points(spde, resolution) * max(grids, step.components)
+    return points * max(sum(len(stage.inputs) for stage in step.stages), step.components)
 
 
 def _widest(values: int) -> int:
@@ -59,20 +67,23 @@ class CpuBackend:
         self, steps: Sequence[Step], resolutions: Sequence[Resolution], learnt: Learnt
     ) -> Appetite:
         spde, finest, count = self.spde, resolutions[0], torch.get_num_threads()
-        values = _values(spde, steps[0], finest)
+        each = [_values(s, _points(spde, path)) for s, path in zip(steps, resolutions, strict=True)]
+        values = each[0]
         least = count * _widest(values) * VECTOR_BYTES // spde.dtype.itemsize
-        pairs = zip(steps, resolutions, strict=True)
-        taped = sum(_values(spde, step, path) * path.steps for step, path in pairs) / finest.steps
+        taped = (
+            sum(n * path.steps for n, path in zip(each, resolutions, strict=True)) / finest.steps
+        )
         tape = finest.cells * spde.components + taped * (3 if learnt.all_rows else 1)
-        best = max(least, _CHUNK_WORK // (values * finest.steps))
+        best = max(least, _CHUNK_WORK * -(-count // 2) // (values * finest.steps))
         return Appetite(least, best, 0, int(count * VECTOR_BYTES * tape))
 
     def advance(
         self, steps: Sequence[Step], segment: Segment, inputs: Inputs
     ) -> tuple[list[Tensor], bool]:
-        launch = _Launch(self.spde, steps, segment, inputs, None)
-        saved = [launch.result(record, record.save_count) for record in launch.records]
-        return saved, not launch.run(1)[0]
+        layout = self._layout(steps, segment, None)
+        saved = [layout.result(path, len(saves)) for path, saves in enumerate(segment.saves)]
+        more = [{"result": result.data_ptr()} for result in saved]
+        return saved, not layout.run(segment, inputs, more)[0]
 
     def pull_back(
         self,
@@ -83,71 +94,70 @@ class CpuBackend:
         cotangents: Sequence[Tensor],
         learn_start: bool,
     ) -> Inputs:
-        launch, ends = _Launch(self.spde, steps, segment, inputs, learnt), [0]
-        for record, cotangent in zip(launch.records, cotangents, strict=True):
-            record.cotangent = cotangent = cotangent.resolve_conj().resolve_neg()
-            record.cotangent_sample_stride, record.cotangent_save_stride, *rest = cotangent.stride()
-            record.cotangent_component_stride, record.cotangent_mode_stride = rest[0], rest[-1]
-            record.conjugate_table = record.table.conj_physical()
-            record.totals_offset = ends[-1]
-            rows = record.learnt_rows * record.modes * launch.parts
-            ends.append(
-                ends[-1] + rows + learnt.profiles * 2 * record.pairs + len(learnt.parameters)
+        layout, more, starts = self._layout(steps, segment, learnt), [], []
+        cotangents = list(map(_plain, cotangents))
+        conjugates = [table.detach().conj_physical().contiguous() for table in inputs.tables]
+        for path, (cotangent, conjugate) in enumerate(zip(cotangents, conjugates, strict=True)):
+            starts.append(layout.result(path, 1)[:, 0] if learn_start else None)
+            strides = cotangent.stride()
+            more.append(
+                {
+                    "result": 0 if (start := starts[-1]) is None else start.data_ptr(),
+                    "conjugate_table": conjugate.data_ptr(),
+                    "cotangent": cotangent.data_ptr(),
+                    "cotangent_sample_stride": strides[0],
+                    "cotangent_save_stride": strides[1],
+                    "cotangent_component_stride": strides[2],
+                    "cotangent_mode_stride": strides[-1],
+                }
             )
-        starts = [launch.result(r, 1)[:, 0] if learn_start else None for r in launch.records]
-        totals = np.split(launch.run(ends[-1]), ends[1:-1])
-        parameters = np.zeros(len(inputs.parameters))
-        tables, profiles = [], []
-        for step, record, own, given in zip(
-            steps, launch.records, totals, inputs.profiles, strict=True
-        ):
-            first, points = record.learnt_rows * record.modes * launch.parts, 2 * record.pairs
-            last = first + learnt.profiles * points
-            tables.append(_by_table(own[:first], transposed(step, learnt).rows, record))
-            profiles.append(_by_profile(own[first:last], given, launch.variant.walls))
-            parameters[list(learnt.parameters)] += own[last:]
-        return Inputs(torch.from_numpy(parameters).to(self.spde.dtype), tables, profiles, starts)
+        return Inputs(*layout.gradients(layout.run(segment, inputs, more), inputs), starts)
+
+    def _layout(self, steps: Sequence[Step], segment: Segment, learnt: Learnt | None) -> "_Layout":
+        spde, resolutions = self.spde, segment.resolutions
+        points = [_points(spde, resolution) for resolution in resolutions]
+        paths = (*map(_Path, steps, resolutions, points),)
+        sizing = len(segment.samples), len(segment.span), torch.get_num_threads()
+        return _laid_out(spde.domain, spde.dtype, spde.dealias != 1, paths, learnt, *sizing)
 
 
-def _by_table(totals: np.ndarray, rows: list[int], record: PathRecord) -> Tensor:
-    table = record.table.numpy()
-    found = np.zeros_like(table)
-    totals = totals.view(np.complex128) if record.table.is_complex() else totals
-    found.reshape(-1, table.shape[-1])[rows, : record.modes] = totals.reshape(len(rows), -1)
-    return torch.from_numpy(found)
+def _plain(tensor: Tensor) -> Tensor:
+    """A tensor whose memory holds its values."""
+    return tensor.resolve_conj().resolve_neg() if tensor.is_conj() or tensor.is_neg() else tensor
 
 
-def _by_profile(totals: np.ndarray, profiles: Tensor, walls: bool) -> Tensor | None:
-    if not len(totals):
-        return None
-    found, points = np.zeros(profiles.shape), profiles.shape[1]
-    found[: len(totals) // points, fft.order(points, walls)] = totals.reshape(-1, points)
-    return torch.from_numpy(found).to(profiles.dtype)
+def _blank(kind: type[Record], **known: int) -> Record:
+    """A record with 0 in the fields that each launch fills in."""
+    required = (each.name for each in fields(kind) if each.default is MISSING)  # type: ignore[arg-type]
+    return kind(**dict.fromkeys(required, 0) | known)
 
 
-@functools.lru_cache(maxsize=256)
-def _scale(length: float, points: int, dtype: torch.dtype) -> Tensor:
-    """The transform gives twice the sum over the grid."""
-    return torch.tensor(length**0.5 / (2 * points), dtype=dtype, device="cpu")
+class _Path(NamedTuple):
+    step: Step
+    resolution: Resolution
+    points: int  # of the padded grid
 
 
-class _Launch:
-    """One run of the kernel over a segment; with a reverse sweep if anything is `learnt`."""
+class _Layout:
+    """What all launches of one shape share; with a reverse sweep if anything is `learnt`."""
 
     def __init__(
         self,
-        spde: SPDE,
-        steps: Sequence[Step],
-        segment: Segment,
-        inputs: Inputs,
+        domain: Domain,
+        dtype: torch.dtype,
+        padded: bool,
+        paths: Sequence[_Path],
         learnt: Learnt | None,
+        samples: int,
+        span: int,
+        _available: int,  # the threads, which `thread_count` reads for itself
     ) -> None:
-        self.spde, self.segment, self.learnt = spde, segment, learnt
-        finest, walls = segment.resolutions[0], not spde.domain.is_complex
-        self.variant, self.parts = Variant(walls, walls or spde.dealias != 1), 1 if walls else 2
-        samples, span = len(segment.samples), len(segment.span)
-        values = _values(spde, steps[0], finest)
-        self.lanes = VECTOR_BYTES // spde.dtype.itemsize
+        self.domain, self.dtype, self.paths, self.learnt = domain, dtype, paths, learnt
+        walls, components = not domain.is_complex, paths[0].step.components
+        self.variant, self.parts = Variant(walls, walls or padded), 1 if walls else 2
+        self.kernel = function(sweeps.solve, dtype, self.variant)
+        values = _values(paths[0].step, paths[0].points)
+        self.samples, self.lanes = samples, VECTOR_BYTES // dtype.itemsize
         vectors = -(-samples // self.lanes)
         self.threads = threads.thread_count(vectors, vectors * self.lanes * span * values)
         width = min(_widest(values), vectors // self.threads)
@@ -155,125 +165,177 @@ class _Launch:
             max(1, min(width, _TAPE_POINTS // (values * span))) if learnt else width
         )
         tiles = -(-vectors // width)
-        self._used = self._work = 0
-        self._translations: list[object] = []  # which the records point into
-        self._reserve(8 * len(steps))  # the counters of saves
-        paths = zip(steps, segment.resolutions, segment.saves, *inputs[1:], strict=True)
-        self.records = [self._record(*path) for path in paths]
-        radix = max(fft.largest_radix(2 * record.pairs) for record in self.records)
-        spectrum = finest.cells * width * VECTOR_BYTES
-        self.job = Job(
-            paths=0,
-            path_count=len(self.records),
-            components=spde.components,
-            keys=key_table(*segment.stream.keys(spde.components)),
-            first_sample=segment.samples.start,
-            sample_step=segment.samples.step,
+        self._used = self._work = self._totals = 0
+        self._alive: list[object] = []  # what the records point into
+        self._reserve(8 * len(paths))  # the counters of saves
+        self._records = [self._record(path, span) for path in paths]
+        self._places: dict[Any, tuple[np.ndarray, list[int]]] = {}
+        radix = max(fft.largest_radix(path.points) for path in paths)
+        spectrum = paths[0].resolution.cells * width * VECTOR_BYTES
+        self._job = _blank(
+            Job,
+            path_count=len(paths),
+            components=components,
             samples=samples,
             padded_samples=tiles * width * self.lanes,
-            first_draw=segment.span.start,
-            first_step=segment.span.start,
-            stop_step=segment.span.stop,
             width=width,
             tiles=tiles,
             threads=self.threads,
-            parameters=inputs.parameters,
             work_offset=self._reserve(self._work),
             spare_offset=self._reserve(max(2 * radix * VECTOR_BYTES, 4 * spectrum * walls)),
-            real_mode_offset=self._reserve(4 * spde.components * width * VECTOR_BYTES),
-            noise_offset=self._reserve(spde.components * spectrum * (span + 3 if learnt else 4)),
+            real_mode_offset=self._reserve(4 * components * width * VECTOR_BYTES),
+            noise_offset=self._reserve(components * spectrum * (span + 3 if learnt else 4)),
         )
         if learnt:
-            self.job.reverse, self.job.learnt_profiles = 1, learnt.profiles
-            self.job.learnt_parameters = len(learnt.parameters)
-        if segment.stream.sobol and (lead := segment.stream.sobol.lead(segment.stream)):
-            self._add_lead(lead)
-
-    def _add_lead(self, lead: Lead) -> None:
-        """Let Sobol points drive some directions of the noise."""
-        job, points = self.job, self.segment.resolutions[0].points
-        self._generator = generator = sobol.Generator(lead, self.segment.samples)
-        job.lead, job.lead_request = generator.function.address, generator.request
-        vectors = sobol.padded_blocks(lead) * len(lead.rate) * self.width
-        job.lead_offset = self._reserve(vectors * VECTOR_BYTES)
-        job.lead_modes, job.lead_entries = sizes(lead.points)[0] // self.parts, lead.shape[-1]
-        job.block_length, job.block_lag, job.turns = lead.length, lead.lag, lead.turns
-        job.draws = int(lead.length > 1 or lead.points != points)
-        job.first_draw = lead.block_start(job.first_step) // 4 * 4
+            self._job.reverse, self._job.learnt_profiles = 1, learnt.profiles
+            self._job.learnt_parameters = len(learnt.parameters)
 
     def _reserve(self, size: int) -> int:
         offset = self._used
         self._used += size + -size % (2 * VECTOR_BYTES)
         return offset
 
-    def _record(
-        self,
-        step: Step,
-        resolution: Resolution,
-        saves: Sequence[int],
-        table: Tensor,
-        profiles: Tensor,
-        state: Tensor,
-    ) -> PathRecord:
-        spde, finest = self.spde, self.segment.resolutions[0]
-        modes, points = resolution.cells // self.parts, _points(spde, resolution)
-        shape = Shape(modes, points, finest.cells // self.parts, self.width, self.parts, spde.dtype)
-        adjoint = transposed(step, self.learnt) if self.learnt else None
+    def _record(self, path: _Path, span: int) -> PathRecord:
+        (step, resolution, points), finest = path, self.paths[0].resolution
+        modes, learnt = resolution.cells // self.parts, self.learnt
+        shape = Shape(modes, points, finest.cells // self.parts, self.width, self.parts, self.dtype)
+        adjoint = transposed(step, learnt) if learnt else None
         translation, stride = translate(step, adjoint, shape), finest.steps // resolution.steps
-        self._translations.append(translation)
+        # The transform gives twice the sum over the grid.
+        scale = torch.tensor(self.domain.length**0.5 / (2 * points), dtype=self.dtype, device="cpu")
+        plan = fft.plan(points, self.dtype)
+        self._alive += [translation, scale, plan]
         self._work = max(self._work, translation.bytes[Base.WORK])
-        tiled: Tensor | int = 0
-        if len(profiles):
-            ordered = profiles.detach().numpy()[:, fft.order(points, self.variant.walls)]
-            spread = ordered.reshape(-1, 1, 2, 1).repeat(self.width, 1).repeat(self.lanes, 3)
-            tiled = torch.from_numpy(spread)
-        state = state.resolve_conj().resolve_neg()
-        record = PathRecord(
-            modes,
-            points // 2,
-            stride,
-            *fft.plan(points, spde.dtype),
-            scale=_scale(spde.domain.length, points, spde.dtype),
-            instructions=translation.forward,
-            table=table.detach().contiguous(),
-            profiles=tiled,
-            start=state,
-            start_sample_stride=state.stride(0),
-            start_component_stride=state.stride(1),
-            start_mode_stride=state.stride(-1),
-            saves=torch.from_numpy(np.array(saves, dtype=np.int64)),
-            save_count=len(saves),
+        passes, factors, phases = (part.data_ptr() for part in plan)
+        record = _blank(
+            PathRecord,
+            modes=modes,
+            pairs=points // 2,
+            stride=stride,
+            passes=passes,
+            factors=factors,
+            phases=phases,
+            scale=scale.data_ptr(),
+            instructions=translation.forward.data_ptr(),
             own_offset=self._reserve(translation.bytes[Base.OWN]),
         )
-        if adjoint:
-            record.adjoint_instructions, record.learnt_rows = (
-                translation.backward,
-                len(adjoint.rows),
-            )
+        if learnt and adjoint and translation.backward is not None:
+            record.adjoint_instructions = translation.backward.data_ptr()
+            record.learnt_rows, record.totals_offset = len(adjoint.rows), self._totals
             record.tape_length = translation.bytes[Base.TAPE]
-            record.tape_offset = self._reserve(
-                len(self.segment.span) // stride * record.tape_length
-            )
+            record.tape_offset = self._reserve(span // stride * record.tape_length)
+            self._totals += record.learnt_rows * modes * self.parts
+            self._totals += learnt.profiles * points + len(learnt.parameters)
         return record
 
-    def result(self, record: PathRecord, saves: int) -> Tensor:
-        """Make the record's result, and view it as `[samples, saves, component?, entries]`."""
-        state = self.spde.state_shape(record.modes * self.parts)
-        kind = f"{'f' if self.variant.walls else 'c'}{self.parts * self.spde.dtype.itemsize}"
-        record.result = torch.from_numpy(np.empty((saves, *state, self.job.padded_samples), kind))
-        return record.result.movedim(-1, 0)[: self.job.samples]
+    def result(self, path: int, saves: int) -> Tensor:
+        """Room for a path's result, viewed as `[samples, saves, component?, entries]`."""
+        components, entries = self._job.components, self._records[path].modes + self.parts - 1
+        shape = (saves, *(components,) * (components > 1), entries, self._job.padded_samples)
+        memory = np.empty(shape, _KINDS[self.dtype, self.parts])
+        return torch.from_numpy(memory.transpose(-1, *range(len(shape) - 1))[: self.samples])
 
-    def run(self, totals: int) -> np.ndarray:
-        """Each thread gets zeroed scratch memory and its own totals. Returns their sum."""
-        compiled = kernel(sweeps.solve, self.spde.dtype, self.variant)
-        self.job.paths = pack(*self.records)
-        job = pack(self.job)
-        shares = np.zeros((self.threads, totals + 8))  # a spare cache line keeps threads apart
+    def run(self, segment: Segment, inputs: Inputs, more: Sequence[dict[str, int]]) -> np.ndarray:
+        """Run the kernel, with `more` in each path's record. Returns its totals."""
+        alive: list[Any] = []
+        records = array("q")
+        given = zip(self._records, more, segment.saves, *inputs[1:], strict=True)
+        for record, own, saves, table, profiles, state in given:
+            table, state, saves = table.contiguous(), _plain(state), array("q", saves)
+            tiled = self._tiled(profiles) if profiles.shape[0] else None
+            alive += [table, state, saves, tiled]
+            strides = state.stride()
+            own.update(
+                table=table.data_ptr(),
+                profiles=0 if tiled is None else threads.address(tiled),
+                start=state.data_ptr(),
+                start_sample_stride=strides[0],
+                start_component_stride=strides[1],
+                start_mode_stride=strides[-1],
+                saves=saves.buffer_info()[0],
+                save_count=len(saves),
+            )
+            records.extend((vars(record) | own).values())
+        stream, samples, span, scratch = segment.stream, segment.samples, segment.span, self._used
+        keys = key_table(*stream.keys(self._job.components))
+        job = vars(self._job) | {
+            "paths": records.buffer_info()[0],
+            "keys": keys.data_ptr(),
+            "first_sample": samples.start,
+            "sample_step": samples.step,
+            "first_draw": span.start,
+            "first_step": span.start,
+            "stop_step": span.stop,
+            "parameters": inputs.parameters.data_ptr(),
+        }
+        if stream.sobol and (lead := stream.sobol.lead(stream)):
+            generator = sobol.Generator(lead, samples)
+            job |= self._lead(lead, generator, span)
+            scratch += sobol.padded_blocks(lead) * len(lead.rate) * self.width * VECTOR_BYTES
+        words = array("q", job.values())
+        totals = max(1, self._totals)
+        return threads.run(self.kernel, words.buffer_info()[0], self.threads, scratch, totals)
 
-        def work(thread: int) -> None:
-            scratch = np.zeros(self._used + 2 * VECTOR_BYTES, dtype=np.uint8)
-            aligned = scratch.ctypes.data + -scratch.ctypes.data % (2 * VECTOR_BYTES)
-            compiled(job, thread, aligned, shares[thread].ctypes.data)
+    def _tiled(self, profiles: Tensor) -> np.ndarray:
+        ordered = profiles.detach().numpy()[:, fft.order(profiles.shape[1], self.variant.walls)]
+        return ordered.reshape(-1, 1, 2, 1).repeat(self.width, 1).repeat(self.lanes, 3)
 
-        threads.run(work, self.threads)
-        return shares.sum(0)[:totals]
+    def _lead(self, lead: Lead, generator: sobol.Generator, span: range) -> dict[str, int]:
+        """What lets Sobol points drive some directions of the noise."""
+        return {
+            "lead": generator.function.address,
+            "lead_request": generator.request.data_ptr(),
+            "lead_offset": self._used,
+            "lead_modes": sizes(lead.points)[0] // self.parts,
+            "lead_entries": lead.shape[-1],
+            "block_length": lead.length,
+            "block_lag": lead.lag,
+            "turns": lead.turns.data_ptr(),
+            "draws": int(lead.length > 1 or lead.points != self.paths[0].resolution.points),
+            "first_draw": lead.block_start(span.start) // 4 * 4,
+        }
+
+    def gradients(
+        self, totals: np.ndarray, inputs: Inputs
+    ) -> tuple[Tensor, list[Tensor], list[Tensor | None]]:
+        """A reverse sweep's totals as the gradients of the parameters, tables and profiles."""
+        assert self.learnt is not None
+        shapes = (*(part.shape for part in (*inputs.tables, *inputs.profiles)),)
+        if shapes not in self._places:
+            self._places[shapes] = self._find_places(inputs)
+        places, ends = self._places[shapes]
+        count = inputs.parameters.shape[0]
+        flat = np.bincount(places, totals[: len(places)], ends[-1] + count)
+        with np.errstate(over="ignore"):  # a gradient that is not finite is refused later
+            flat = flat.astype(_KINDS[self.dtype, 1])
+        tables, profiles = [], []
+        for path, (table, given) in enumerate(zip(inputs.tables, inputs.profiles, strict=True)):
+            first, middle, last = ends[2 * path : 2 * path + 3]
+            by_row = flat[first:middle].view(_KINDS[self.dtype, self.parts])
+            tables.append(torch.from_numpy(by_row.reshape(table.shape)))
+            by_point = flat[middle:last].reshape(given.shape) if self.learnt.profiles else None
+            profiles.append(None if by_point is None else torch.from_numpy(by_point))
+        return torch.from_numpy(flat[ends[-1] :]), tables, profiles
+
+    def _find_places(self, inputs: Inputs) -> tuple[np.ndarray, list[int]]:
+        """Where each total belongs, among each path's table and profiles and then the parameters.
+
+        Also returns where those begin.
+        """
+        learnt, parts, ends = self.learnt, self.parts, [0]
+        assert learnt is not None
+        for table, profiles in zip(inputs.tables, inputs.profiles, strict=True):
+            ends += [ends[-1] + parts * table.numel()]
+            ends += [ends[-1] + profiles.numel()]
+        places = []
+        for path, (step, resolution, points) in enumerate(self.paths):
+            rows = np.array(transposed(step, learnt).rows, int)[:, None]
+            row = parts * inputs.tables[path].shape[-1]
+            places.append(ends[2 * path] + rows * row + np.arange(resolution.cells))
+            order = fft.order(points, self.variant.walls)
+            places.append(ends[2 * path + 1] + np.arange(learnt.profiles)[:, None] * points + order)
+            places.append(ends[-1] + np.array(learnt.parameters, int))
+        return np.concatenate([part.ravel() for part in places]), ends
+
+
+_laid_out = functools.lru_cache(maxsize=128)(_Layout)

@@ -6,12 +6,11 @@ A path on the coarsest level takes about 20 ns, and its moments in eager torch w
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchspde.engines.cpu.simd import threads
-from torchspde.engines.cpu.simd.compiler import kernel, pack, unpack
+from torchspde.engines.cpu.simd.compiler import function, pack, unpack
 from torchspde.engines.cpu.simd.control import either, loop, when
 from torchspde.engines.cpu.simd.memory import Array, ComplexArray, Variable
 from torchspde.engines.cpu.simd.values import F64, I64, Value, constant, lanes_of, where
@@ -30,6 +29,8 @@ class _Request:
     parts: Any  # 2 if the rows are complex
     weights: Any
     pivot: Any
+    samples: Any
+    threads: Any
 
 
 def _block(job: _Request, kind: Any, sample: Value, sums: Array, parts: int, whole: bool) -> None:
@@ -63,8 +64,9 @@ def _block(job: _Request, kind: Any, sample: Value, sums: Array, parts: int, who
     sums[4 * parts * job.fine_rows] += size.value * size.value
 
 
-def _sum_powers(kind: Any, request: Value, first: Value, stop: Value, totals: Value) -> None:
+def _sum_powers(kind: Any, request: Value, thread: Value, _: Value, totals: Value) -> None:
     job, sums = unpack(_Request, request), Array.of_vectors(totals, F64)
+    first, stop = (share * job.samples // job.threads for share in (thread, thread + 1))
     tail = stop - ((stop - first) & (_LANES - 1))
     for pairs in either(job.parts == 2):
         for sample in loop(first, tail, _LANES):
@@ -83,17 +85,10 @@ def power_sums(columns: list[Tensor], weights: Tensor, pivot: Tensor) -> list[Te
     coarse = rest[0].to(fine.dtype) if rest else fine[:0]
     weights, samples = weights.contiguous(), fine.shape[1]
     described = [x for c in (fine, coarse) for x in (c, len(c), c.stride(0))]
-    job = _Request(*described, 1 + fine.is_complex(), weights, pivot)  # type: ignore[call-arg]
-    request, compiled = pack(job), kernel(_sum_powers, fine.dtype.to_real())
-    count = threads.thread_count(samples, fine.numel())
-    # A spare block keeps the threads' sums in different cache lines.
-    sums = np.zeros((count, len(pivot) + 2, 4, _LANES))
-
-    def work(thread: int) -> None:
-        first, stop = (t * samples // count for t in (thread, thread + 1))
-        compiled(request, first, stop, sums[thread].ctypes.data)
-
-    threads.run(work, count)
-    total = torch.from_numpy(sums.sum((0, 3)).T.copy())
-    first, second, third, _ = total[:, :-2]
-    return [first, second, third, total[0, -2]]
+    count, parts = threads.thread_count(samples, fine.numel()), 1 + fine.is_complex()
+    job = _Request(*described, parts, weights, pivot, samples, count)  # type: ignore[call-arg]
+    request, compiled = pack(job), function(_sum_powers, fine.dtype.to_real())
+    sums = threads.run(compiled, request.data_ptr(), count, 0, (len(pivot) + 1) * 4 * _LANES)
+    total = torch.from_numpy(sums.reshape(-1, 4, _LANES).sum(2).T.copy())
+    first, second, third, _ = total[:, :-1]
+    return [first, second, third, total[0, -1]]

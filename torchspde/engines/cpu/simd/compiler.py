@@ -79,9 +79,9 @@ def kernel(
 
 
 @functools.cache
-def function(emit: Callable[..., None], dtype: torch.dtype) -> Any:
+def function(emit: Callable[..., None], dtype: torch.dtype, *flags: tuple[bool, ...]) -> Any:
     """The same as a function that kernels `call` by its `.address`, and Python by `.ctypes`."""
-    shell, signature = _variant(emit, dtype, ())
+    shell, signature = _variant(emit, dtype, flags)
     compiled = ccallback.CFunc(shell, (signature.args, signature.return_type), {}, {})
     _cache_on_disk(compiled, shell)
     compiled.compile()

@@ -3,14 +3,21 @@
 import ctypes
 import functools
 import os
-from collections.abc import Callable
+from array import array
 from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 
+from torchspde.engines.cpu.simd.compiler import function, unpack
+from torchspde.engines.cpu.simd.control import call, loop, when
+from torchspde.engines.cpu.simd.memory import Array
+from torchspde.engines.cpu.simd.values import I64, VECTOR_BYTES, Value, builder
+
 _LEAST_WORK = 2**16  # point-steps below which waking a thread costs more than it saves
-_Member = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_LINE = 128  # bytes that keep the memory of two threads in different cache lines
 
 
 def _torchs_team() -> Any:
@@ -22,7 +29,7 @@ def _torchs_team() -> Any:
         parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
     except (OSError, AttributeError):
         return None
-    parallel.argtypes = (_Member, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
+    parallel.argtypes = (ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
     parallel.restype = None
     return parallel
 
@@ -52,42 +59,67 @@ def thread_count(items: int, work: int) -> int:
     return max(1, min(torch.get_num_threads(), items, work // _LEAST_WORK))
 
 
-def run(job: Callable[[int], None], threads: int) -> None:
-    """Call `job(thread)` for each thread at once, and return when all have."""
+@dataclass
+class _Shares:
+    taken: Any  # counts up as threads take them
+    count: Any
+    kernel: Any
+    job: Any
+    scratch: Any
+    scratch_bytes: Any
+    totals: Any
+    totals_bytes: Any
+
+
+def _take_shares(kind: Any, request: Value) -> None:
+    """What each thread runs. It is compiled, since threads in Python would queue for the GIL."""
+    shares = unpack(_Shares, request)
+    for _ in loop(shares.count):  # OpenMP may grant fewer threads than it is asked for
+        share = Value(
+            builder().atomic_rmw("add", Array(request, I64).address.ir, I64(1), "seq_cst")
+        )
+        with when(share < shares.count):
+            scratch = shares.scratch + share * shares.scratch_bytes
+            for at in loop(shares.scratch_bytes // VECTOR_BYTES):
+                Array.of_vectors(scratch, kind)[at] = 0
+            totals = shares.totals + share * shares.totals_bytes
+            call(shares.kernel, shares.job, share, scratch, totals)
+
+
+def run(kernel: Any, job: int, threads: int, scratch: int, totals: int) -> np.ndarray:
+    """Call a compiled `kernel(job, thread, scratch, totals)` for each thread at once.
+
+    Each gets so many bytes of aligned scratch memory, and so many float64 totals, all zero.
+    Returns the sum of the threads' totals.
+    """
+    scratch, width = scratch + -scratch % _LINE, totals + _LINE // 8
+    memory, sums = np.empty(threads * scratch + _LINE, np.uint8), np.zeros((threads, width))
+    start = address(memory)
+    shares = _Shares(
+        0, threads, kernel.address, job, start + -start % _LINE, scratch, address(sums), 8 * width
+    )
+    words, member = array("q", vars(shares).values()), function(_take_shares, torch.float64)
+    request = words.buffer_info()[0]
     if threads == 1:
-        job(0)
-    elif _team is None:
-        _run_on_pool(job, threads)
-    else:
-        _run_on_team(job, threads)
+        member.ctypes(request, 0, 0, 0, 0, 0)
+        return sums[0, :totals]
+    if _team is None:
+        _run_on_pool(functools.partial(member.ctypes, request, 0, 0, 0, 0, 0), threads)
+    else:  # the whole team, since OpenMP ends the threads that a smaller one leaves out
+        _team(member.address, request, torch.get_num_threads(), 0)
+    return sums.sum(0)[:totals]
 
 
-def _run_on_team(job: Callable[[int], None], threads: int) -> None:
-    shares = iter(range(threads))
-    errors: list[BaseException] = []
-
-    def member(_: int) -> None:
-        try:
-            for share in shares:  # OpenMP may grant fewer threads than it is asked for
-                job(share)
-        except BaseException as error:  # ctypes would print it and carry on
-            errors.append(error)
-
-    # The whole team, since OpenMP ends the threads that a smaller one leaves out.
-    _team(_Member(member), None, torch.get_num_threads(), 0)
-    if errors:
-        raise errors[0]
-    for share in shares:  # left over if an interrupt came just as a member started
-        job(share)
+def address(memory: np.ndarray) -> int:
+    """Where a contiguous array begins."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(memory.data))
 
 
-def _run_on_pool(job: Callable[[int], None], threads: int) -> None:
-    others = [_pool().submit(job, thread) for thread in range(1, threads)]
+def _run_on_pool(member: Any, threads: int) -> None:
+    others = [_pool().submit(member) for _ in range(1, threads)]
     try:
-        job(0)
+        member()
     finally:
         # Even on an interrupt: the kernels write to memory that the caller is about to free.
         while not all(other.done() for other in others):
             wait(others)
-    for other in others:
-        other.result()
