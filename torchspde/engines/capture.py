@@ -139,13 +139,15 @@ class Capture:
         targets = [*self._stand_ins.items(), *self._unreplaced.items()]
         if not live:
             return [None] * len(wrt)
-        gradients = torch.autograd.grad(
-            [out for out, _ in live],
-            [*wrt, *(leaf for _, leaf in targets)],
-            [weight.to(out.dtype).expand_as(out) for out, weight in live],
-            # The way to the unreplaced may cross the user's own graph.
-            retain_graph=retain or bool(self._unreplaced),
-            allow_unused=True,
+        # This is `torch.autograd.grad`, less checks that take as long as a small graph does.
+        gradients = torch.autograd.graph._engine_run_backward(
+            (*(out for out, _ in live),),
+            (*(weight.to(out.dtype).expand_as(out) for out, weight in live),),
+            retain or bool(self._unreplaced),  # the way to them may cross the user's own graph
+            False,
+            (*wrt, *(leaf for _, leaf in targets)),
+            allow_unreachable=True,
+            accumulate_grad=False,
         )
         for (key, _), gradient in zip(targets, gradients[len(wrt) :], strict=True):
             if gradient is not None and key in self.sums:

@@ -82,7 +82,8 @@ class FusedEngine:
         self.terms = terms = Terms(scheme)
         self._steps = {stride: terms.step(stride) for stride in (1, 2)}
         self.learns = terms.parameters.requires_grad
-        capture.use(terms.parameters)
+        if self.learns and capture.active:
+            capture.stand_in(terms.parameters)
 
     def steps(self, resolutions: Sequence[Resolution]) -> list[Step]:
         """The step of each of some coupled paths."""
@@ -122,7 +123,7 @@ class _Adjoint(torch.autograd.Function):
     ) -> tuple[Tensor, ...]:
         ctx.engine, ctx.segment = engine, segment
         ctx.save_for_backward(*inputs)
-        return tuple(path.detach() for path in saved)
+        return (*saved,)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:

@@ -233,7 +233,7 @@ class Paths:
     def _advance(
         self, samples: range, span: range, states: Sequence[Tensor]
     ) -> tuple[list[Tensor], Pieces]:
-        """The states at the end of a segment, and what the observer keeps of it."""
+        """The states after a segment that is not the last, and what the observer keeps of it."""
         self.watch()
         ats, saves = [], []
         for wanted, stride in zip(self._wanted, self._strides, strict=True):
@@ -255,7 +255,8 @@ class Paths:
             else []
             for path, (kept, at) in enumerate(zip(saved, ats, strict=True))
         ]
-        return [kept[:, -1] for kept in saved], pieces
+        ended = span.stop == self.resolutions[0].steps
+        return [] if ended else [kept[:, -1] for kept in saved], pieces
 
     def _join(self, pieces: Sequence[Observation]) -> Observation:
         if len(pieces) == 1:

@@ -65,8 +65,8 @@ class KnownDecay:
                 slot["decay"] = self._known = given.clone(), object()
 
         self._known = slot.get("decay", (None, None))
-        if self._known[0] is None:
-            renew(True)
+        if self._known[0] is None or given.is_cpu:
+            renew(self._known[0] is None or not torch.equal(given, self._known[0]))
         else:
             later((given != self._known[0]).any(), renew)
 

@@ -134,9 +134,13 @@ class Solver:
         """The observer's function of a batch of fields, checked."""
         if self.observer.fn is None:
             return field
-        if self.capture.replaying and field.coefficients.requires_grad and not self._responds:
-            self._responds = False
-            field.coefficients.register_hook(self._note_response)
+        states = field.coefficients
+        if self.capture.replaying and states.requires_grad and not self._responds:
+            self._responds, place = False, states.output_nr
+            if states.grad_fn is None:
+                states.register_hook(self._note_response)
+            else:  # which takes a fraction of the time
+                states.grad_fn.register_prehook(lambda found: self._note_response(found[place]))
         return self.capture.call("quantity", self._measure, field)
 
     def _note_response(self, gradient: Tensor | None) -> None:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchspde import checks
-from torchspde.model.axis import Axis, Series, along, constant_table, in_transform
+from torchspde.model.axis import Axis, Series, along, constant_table
 from torchspde.model.precision import exact_matmul
 
 MAX_AXES = 3
@@ -124,6 +124,8 @@ class Domain:
 
     def covering(self, first: Points, second: Points) -> Points:
         """The smallest grid that holds the modes of two others."""
+        if isinstance(first, int) and isinstance(second, int):
+            return max(first, second)
         return self.as_points(map(max, sizes(first), sizes(second)))
 
     def entries(self, points: Points) -> tuple[int, ...]:
@@ -132,7 +134,9 @@ class Domain:
 
     def points(self, coefficients: Tensor) -> Points:
         """The size of the grid that the coefficients belong to."""
-        return self.as_points(map(Axis.points, self.axes, coefficients.shape[-self.ndim :]))
+        if self.ndim == 1:
+            return self.axes[0].points(coefficients.shape[-1])
+        return (*map(Axis.points, self.axes, coefficients.shape[-self.ndim :]),)
 
     def grid(self, points: Points, like: Tensor) -> tuple[Tensor, ...]:
         """Each axis's positions, shaped to broadcast, in the precision of `like`."""
@@ -209,7 +213,7 @@ class Domain:
 
     def symmetrise_(self, coefficients: Tensor) -> Tensor:
         """In place: make conjugate the stored pairs of modes that a real field has conjugate."""
-        if self._periodic:
+        if self.stores_conjugates or (self._periodic and coefficients.is_complex()):
             *others, last = self._periodic
             plane = mirror = coefficients.narrow(last, 0, 1)
             if others:
@@ -260,8 +264,6 @@ class Domain:
 
     def squared_norm(self, coefficients: Tensor) -> Tensor:
         """The squared L² norm."""
-        if coefficients.requires_grad and not (self.lifted or in_transform()):
-            return _SquaredNorm.apply(coefficients, self)
         other = coefficients = coefficients.resolve_conj()
         for axis, dim in self._walled:
             if axis.lifted:  # the line is not orthogonal to the sines
@@ -276,12 +278,18 @@ class Domain:
             parts = torch.view_as_real(coefficients.movedim(0, -1))
             weights = _multiplicity(self, coefficients.shape[-1:], parts.dtype, parts.device)
             sums = exact_matmul(weights, (parts * parts).flatten(-2))
-            real, imaginary = sums.unflatten(-1, parts.shape[-2:]).unbind(-1)
-            return (real + imaginary).movedim(-1, 0)
+            real, imaginary = sums.view(*sums.shape[:-1], *parts.shape[-2:]).unbind(-1)
+            square = real + imaginary
+            return square if square.ndim == 1 else square.movedim(-1, 0)
         parts = torch.view_as_real(coefficients)
         products = parts * (parts if other is coefficients else torch.view_as_real(other))
         weights = _pair_weights(self, parts.shape[-1 - self.ndim : -1], parts.dtype, parts.device)
         return exact_matmul(products.flatten(-1 - self.ndim), weights)
+
+    def norm_slopes(self, coefficients: Tensor) -> Tensor:
+        """Half the gradient of `squared_norm`, if no wall has a value."""
+        entries, dtype = coefficients.shape[-self.ndim :], coefficients.dtype
+        return coefficients * _multiplicity(self, entries, dtype, coefficients.device)
 
     def evaluate(self, coefficients: Tensor, x: Sequence[Tensor]) -> Tensor:
         """Values at any float64 positions, one tensor for each axis; their shape comes last."""
@@ -298,24 +306,6 @@ class Domain:
         for axis, dim, count in self.each(sizes(points)):
             q = axis.squares(q, dim, count)
         return q
-
-
-class _SquaredNorm(torch.autograd.Function):
-    """The usual quantity. Its derivative takes three operations, and autograd's a dozen."""
-
-    @staticmethod
-    def forward(ctx: Any, coefficients: Tensor, domain: Domain) -> Tensor:
-        ctx.domain = domain
-        ctx.save_for_backward(coefficients)
-        square = domain.squared_norm(coefficients.detach())
-        return square if square._base is None else square.clone()  # it may be changed in place
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        (coefficients,), ndim = ctx.saved_tensors, ctx.domain.ndim
-        entries = coefficients.shape[-ndim:]
-        counts = _multiplicity(ctx.domain, entries, gradient.dtype, gradient.device)
-        return coefficients * (counts + counts) * gradient[..., *[None] * ndim], None
 
 
 class Periodic(Domain):
@@ -391,7 +381,7 @@ def _is_mode(domain: Domain, points: Points, device: torch.device) -> Tensor:
 
 @constant_table
 def _multiplicity(domain: Domain, entries: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return domain.multiplicity(entries, torch.empty(0, dtype=dtype, device=device))
+    return domain.multiplicity(entries, torch.empty(0, dtype=dtype, device=device)).to(dtype)
 
 
 @constant_table

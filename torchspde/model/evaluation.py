@@ -81,7 +81,7 @@ def evaluate(
         if not math.isfinite(total):
             refuse(~result.isfinite(), name, result, arguments, symbol, "Make it finite there.")
 
-    total = result.detach().sum()
+    total = result.sum()
     later(total.abs() if total.is_complex() else total, check)
     return result
 

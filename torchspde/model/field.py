@@ -31,10 +31,27 @@ _KINKED = (
 
 def safe_sqrt(square: Tensor) -> Tensor:
     """The square root, with gradient zero instead of NaN at zero."""
-    if not square.requires_grad or (square.is_cpu and not in_transform() and square.all()):
+    if not square.requires_grad:
         return square.sqrt()
     zero = square.logical_not()
     return square.masked_fill(zero, 1.0).sqrt().masked_fill(zero, 0.0)
+
+
+class _Norm(torch.autograd.Function):
+    """The usual quantity. Its derivative takes five operations, and autograd's about twenty."""
+
+    @staticmethod
+    def forward(ctx: Any, coefficients: Tensor, basis: Domain) -> Tensor:
+        norm, ctx.basis = basis.squared_norm(coefficients).sqrt(), basis
+        ctx.save_for_backward(coefficients, norm)
+        return norm
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        (coefficients, norm), basis = ctx.saved_tensors, ctx.basis
+        # A smaller norm is the root of a square that has underflowed. At zero the slope is zero.
+        scale = gradient / norm.clamp(min=torch.finfo(norm.dtype).tiny ** 0.5)
+        return basis.norm_slopes(coefficients) * scale.view(*norm.shape, *[1] * basis.ndim), None
 
 
 class Field:
@@ -258,7 +275,10 @@ class Field:
 
     def norm(self) -> Tensor:
         """The L² norm over space."""
-        square = self.basis.squared_norm(self.coefficients)
+        coefficients = self.coefficients
+        if coefficients.requires_grad and not (self.basis.lifted or in_transform()):
+            return _Norm.apply(coefficients, self.basis)
+        square = self.basis.squared_norm(coefficients)
         return safe_sqrt(square.clamp(min=0) if self.basis.lifted else square)
 
     def max(self) -> Tensor:

@@ -1,8 +1,8 @@
 """Keeping autocast and TF32, which a training loop may have turned on, out of the solver."""
 
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -21,6 +21,7 @@ def _libraries() -> list[Any]:
 
 
 _LIBRARIES = _libraries()
+_CPU_PRODUCTS = getattr(torch.backends.mkldnn, "matmul", None)
 # The older switches. Torch refuses to read one that the newer settings contradict.
 _SWITCHES: list[tuple[Callable[[], Any], Callable[[Any], None], Any]] = [
     (torch.get_float32_matmul_precision, torch.set_float32_matmul_precision, "highest"),
@@ -60,29 +61,35 @@ class _ExactProducts:
 _EXACT_PRODUCTS = _ExactProducts()
 
 
-def _rounds_products(device: torch.device) -> bool:
+def _rounds_products(kind: str) -> bool:
     """On a GPU, convolutions take TF32 by default."""
-    if device.type != "cpu":
+    if kind != "cpu":
         return True
-    matmul = getattr(torch.backends.mkldnn, "matmul", None)
-    if matmul is None:
+    if _CPU_PRODUCTS is None:
         return torch.get_float32_matmul_precision() != "highest"
-    return matmul.fp32_precision not in ("none", "ieee") or _EXACT_PRODUCTS._users > 0
+    return _CPU_PRODUCTS.fp32_precision not in ("none", "ieee") or _EXACT_PRODUCTS._users > 0
 
 
-@contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
+class full_precision:
     """Inside, float32 means float32, in the solver's products and in those of user code.
 
     A difference of two levels is far smaller than the 1e-3 to which TF32 and float16 round.
     """
-    kind = device.type
-    casts = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-    with (
-        torch.autocast(kind, enabled=False) if casts else nullcontext(),
-        _EXACT_PRODUCTS if _rounds_products(device) else nullcontext(),
-    ):
-        yield
+
+    def __init__(self, device: torch.device) -> None:
+        kind = device.type
+        casts = torch._C._is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+        self._parts: list[Any] = [torch.autocast(kind, enabled=False)] if casts else []
+        if _rounds_products(kind):
+            self._parts.append(_EXACT_PRODUCTS)
+
+    def __enter__(self) -> None:
+        for part in self._parts:
+            part.__enter__()
+
+    def __exit__(self, *error: object) -> None:
+        for part in reversed(self._parts):
+            part.__exit__(*error)
 
 
 def exact_matmul(a: Tensor, b: Tensor) -> Tensor:

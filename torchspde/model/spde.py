@@ -129,6 +129,7 @@ class SPDE(nn.Module):
     """
 
     _like: Tensor
+    _buffers: dict[str, Any]  # read directly, which spares `Module.__getattr__`
 
     def __init__(
         self,
@@ -209,14 +210,14 @@ class SPDE(nn.Module):
     @property
     def dtype(self) -> torch.dtype:
         """The real dtype of the paths."""
-        if (dtype := self._like.dtype) not in (torch.float32, torch.float64):
+        if (dtype := self._buffers["_like"].dtype) not in (torch.float32, torch.float64):
             raise ValueError(f"Paths cannot be solved in {dtype}. Call .float() or .double().")
         return dtype
 
     @property
     def device(self) -> torch.device:
         """Where the paths are solved."""
-        return self._like.device
+        return self._buffers["_like"].device
 
     @property
     def components(self) -> int:
@@ -273,7 +274,7 @@ class SPDE(nn.Module):
         decay = joined("decay", lambda fn: at.values("decay", fn, _NOT_DIAGONAL))
         noise = joined("noise", lambda fn: at.variances("noise", fn))
         initial = joined("initial", lambda given: project(given, at))
-        initial = domain.admissible(initial.to(domain.dtype(torch.float64)))
+        initial = domain.admissible(initial).to(domain.dtype(torch.float64))
         spread = forcing = None
         spreads = [
             s.spread(at) if isinstance(s, InitialState) else None for s in self.each("initial")

@@ -1,12 +1,11 @@
 """What user code that runs in every step is spared: repeated checks, and waiting for a device."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from contextvars import ContextVar
+from functools import cached_property
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
@@ -17,24 +16,29 @@ from torchspde.model.precision import full_precision
 _CHECKED_CALLS = 4  # more than one, since a function may depend on the time
 
 
-class _Memory:
-    def __init__(self) -> None:
-        self.calls: Counter[Any] = Counter()
-        self.copies: Any = WeakIdKeyDictionary()
-
-
-_CURRENT: ContextVar[_Memory | None] = ContextVar("time_loop", default=None)
-
-
-@contextmanager
-def time_loop(device: torch.device) -> Iterator[None]:
+class time_loop(full_precision):
     """Inside, paths are advanced, in full precision."""
-    token = _CURRENT.set(_Memory())
-    try:
-        with full_precision(device):
-            yield
-    finally:
-        _CURRENT.reset(token)
+
+    @cached_property
+    def calls(self) -> Counter[Any]:
+        """How often each function has been checked."""
+        return Counter()
+
+    @cached_property
+    def copies(self) -> Any:
+        """Those that `OnHost` has made."""
+        return WeakIdKeyDictionary()
+
+    def __enter__(self) -> None:
+        super().__enter__()
+        self._token = _CURRENT.set(self)
+
+    def __exit__(self, *error: object) -> None:
+        _CURRENT.reset(self._token)
+        super().__exit__(*error)
+
+
+_CURRENT: ContextVar[time_loop | None] = ContextVar("time_loop", default=None)
 
 
 def worth_checking(fn: Callable[..., Any], result: Tensor) -> bool:
@@ -58,7 +62,7 @@ class OnHost(TorchFunctionMode):
 
     def __init__(self) -> None:
         super().__init__()
-        self._copies = (_CURRENT.get() or _Memory()).copies
+        self._copies = WeakIdKeyDictionary() if (loop := _CURRENT.get()) is None else loop.copies
 
     def __torch_function__(
         self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None

@@ -1,7 +1,8 @@
 """Running moments of a real vector, in float64, that merge exactly."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -40,6 +41,27 @@ class Moments:
         sizes = squares.sum(1)
         return cls(len(rows), pivot, d.sum(0), squares.sum(0), sizes @ d, sizes @ sizes)
 
+    @classmethod
+    def lazy(cls, rows: Tensor) -> "Moments":
+        """`of(rows)`, but all except the mean is computed when it is first read."""
+        moments = object.__new__(cls)
+        vars(moments).update(count=rows.shape[0], _rows=rows, _mean=rows.mean(0))
+        return moments
+
+    def __getattr__(self, name: str) -> Any:
+        known = vars(self)
+        if "_rows" not in known or name not in (each.name for each in fields(self)):
+            raise AttributeError(name)
+        known.update(vars(Moments.of(known["_rows"])))
+        del known["_rows"]
+        return known[name]
+
+    @property
+    def size(self) -> Tensor:
+        """A number that is finite only if all the sums are."""
+        rows = vars(self).get("_rows")
+        return self.fourth if rows is None else torch.linalg.vector_norm(rows, 8)
+
     def __add__(self, other: "Moments") -> "Moments":
         if other.pivot is not self.pivot and not torch.equal(other.pivot, self.pivot):
             raise ValueError("Only moments about the same pivot can be merged.")
@@ -55,7 +77,8 @@ class Moments:
     @property
     def mean(self) -> Tensor:
         """The sample mean."""
-        return self.pivot + self.first / self.count
+        known = vars(self).get("_mean")
+        return self.pivot + self.first / self.count if known is None else known
 
     @property
     def variances(self) -> Tensor:

@@ -20,7 +20,7 @@ from torchspde.model.waits import OneWait, later, settle
 from torchspde.multilevel.indices import MIXED, Index
 from torchspde.multilevel.moments import PIVOT_SAMPLES, Moments
 from torchspde.multilevel.replicates import Replicates, sums_by_replicate
-from torchspde.multilevel.space import Space, check_comparable, covering, total
+from torchspde.multilevel.space import FEW_ENTRIES, Space, check_comparable, covering, total
 from torchspde.noise.sobol import Sobol
 from torchspde.noise.streams import REPLICATES, Purpose, Stream
 from torchspde.ranks import Ranks
@@ -102,8 +102,8 @@ class Term:
     def _learn_shapes(self, observed: Sequence[Observation]) -> None:
         for other in observed[1:]:
             check_comparable(observed[0], other)
-        self._examples = [rewrap(o, raw(o).detach().narrow_copy(0, 0, 1)) for o in observed]
-        self._space = Space(self._examples[0][0])
+        self._examples = [o if raw(o).numel() <= FEW_ENTRIES else _first(o) for o in observed]
+        self._space = Space(self._examples[0][0].detach())
 
     def _note(self, observed: Sequence[Observation]) -> None:
         if self._made_up:
@@ -162,7 +162,7 @@ class Term:
                 if samples.start < count:
                     early = [rewrap(o, raw(o)[: count - samples.start]) for o in observed]
                     fourth = self.space.moments(early, None).fourth
-                    later(fourth, partial(self._check_finite, samples[: len(early[0])]))
+                    later(fourth, partial(self._check_finite, samples[: len(early[0])], None))
                     return self.space.differences(early).sum(0)
             return self.space.zeros()
 
@@ -177,9 +177,10 @@ class Term:
         found: Moments | None = None
         sums: list[Tensor] = []
         for samples, observed in chunks:
+            pivot = pivot if found is None else found.pivot
             new = self._moments(observed, pivot)
-            later(new.fourth, partial(self._check_finite, samples))
-            found, pivot = new if found is None else found + new, new.pivot
+            later(new.size, partial(self._check_finite, samples, pivot))
+            found = new if found is None else found + new
             if self.source.sobol:
                 parts = [rewrap(o, sums_by_replicate(raw(o), samples.start)) for o in observed]
                 sums = [sum(sums, self.space.differences(parts))]
@@ -207,9 +208,11 @@ class Term:
         first = self._moments([rewrap(o, raw(o)[:half]) for o in observed], pivot)
         return first + self._moments([rewrap(o, raw(o)[half:]) for o in observed], first.pivot)
 
-    def _check_finite(self, samples: range, total: float) -> None:
-        if not math.isfinite(total):
-            observed = self.paths.observe(samples)  # keeping them all for this would cost memory
+    def _check_finite(self, samples: range, pivot: Tensor | None, total: float) -> None:
+        if math.isfinite(total):
+            return
+        observed = self.paths.observe(samples)  # keeping them all for this would cost memory
+        if not math.isfinite(self._moments(observed, pivot).fourth.item()):
             largest = self.space.differences(observed).abs().nan_to_num(torch.inf, torch.inf)
             row = int(largest.amax(1).argmax())
             raise DivergenceError(
@@ -235,7 +238,7 @@ class Term:
                 self._note(observed)
                 sums = [raw(o).sum(0, keepdim=True, dtype=_wide(o)) for o in observed]
                 totals = [a + b for a, b in zip(totals, sums, strict=True)] if totals else sums
-        totals = totals or [torch.zeros_like(raw(o), dtype=_wide(o)) for o in self._examples]
+        totals = totals or [torch.zeros_like(raw(o)[:1], dtype=_wide(o)) for o in self._examples]
         return list(map(rewrap, self._examples, totals))
 
     def replay(self, cotangents: Cotangents, done: Container[Batch]) -> None:
@@ -252,10 +255,14 @@ class Term:
         rest, *parts = self.ranks.sum([rest, *map(raw, totals)])
         totals = list(map(rewrap, totals, parts))
         replayed = (space.differences(totals)[0] + rest) / count
-        example = space.rows(self._examples[0]).abs().nan_to_num(0, 0, 0)
+        example = space.rows(_first(self._examples[0])).abs().nan_to_num(0, 0, 0)
         scale = ((space.rows(totals[0]).abs() + rest.abs()) / count + example).max()
         size = self.ranks.sum([scale])[0] / self.ranks.size + (singles.second.max() / count).sqrt()
         check_replay(replayed, singles.mean, size, self.solver.spde.dtype)
+
+
+def _first(observed: Observation) -> Observation:
+    return rewrap(observed, raw(observed).detach()[:1].clone())
 
 
 def _wide(observed: Observation) -> torch.dtype:

@@ -12,6 +12,7 @@ from torchspde.model.domain import sizes
 from torchspde.model.field import Field
 from torchspde.multilevel.moments import PIVOT_SAMPLES, Moments
 
+FEW_ENTRIES = 2**14  # observations that are small enough to keep
 _COMPILED_ENTRIES = 2**12  # below this, launching a kernel saves nothing
 
 
@@ -27,7 +28,7 @@ class Space:
     def rows(self, observed: Observation) -> Tensor:
         """A batch of this or a coarser level's observations, as float64 `[batch, entries]`."""
         if not isinstance(observed, Field):
-            return observed.reshape(len(observed), -1).double()
+            return observed.reshape(observed.shape[0], -1).to(torch.float64, copy=True)
         assert isinstance(self.like, Field)
         wide = observed.resize(self.like.points).coefficients
         wide = wide.to(observed.domain.dtype(torch.float64)).resolve_conj()
@@ -48,6 +49,8 @@ class Space:
         """The moments of `differences(observed)`."""
         observed = _as_pair(observed)
         fine, like = raw(observed[0]), self.like
+        if pivot is None and fine.numel() <= FEW_ENTRIES and not fine.requires_grad:
+            return Moments.lazy(self.differences(observed))  # a training step reads the mean alone
         plain = fine.numel() >= _COMPILED_ENTRIES and fine.is_cpu and not fine.requires_grad
         if not plain or fine.dtype.to_real().itemsize < 4:
             return Moments.of(self.differences(observed), pivot)

@@ -96,7 +96,7 @@ class CpuBackend:
     ) -> Inputs:
         layout, more, starts = self._layout(steps, segment, learnt), [], []
         cotangents = list(map(_plain, cotangents))
-        conjugates = [table.detach().conj_physical().contiguous() for table in inputs.tables]
+        conjugates = [table.conj_physical().contiguous() for table in inputs.tables]
         for path, (cotangent, conjugate) in enumerate(zip(cotangents, conjugates, strict=True)):
             starts.append(layout.result(path, 1)[:, 0] if learn_start else None)
             strides = cotangent.stride()

@@ -121,14 +121,22 @@ class Terms:
 
 def _stacked(given: list[float | Tensor], dtype: torch.dtype, device: torch.device) -> Tensor:
     """Numbers and single entries as one vector, without a wait for the device."""
-    numbers = [0.0 if isinstance(p, Tensor) else p for p in given]
-    vector = moved(torch.tensor(numbers, dtype=dtype, device="cpu"), device)
     if not any(isinstance(p, Tensor) for p in given):
-        return vector
-    pairs = zip(given, vector.unbind(), strict=True)
-    return torch.stack(
-        [moved(p.reshape(()).to(dtype), device) if isinstance(p, Tensor) else n for p, n in pairs]
-    )
+        return moved(torch.tensor(given, dtype=dtype, device="cpu"), device)
+    return torch.stack([_entry(p, dtype, device) for p in given])
+
+
+def _entry(given: float | Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+    if not isinstance(given, Tensor):
+        return _number(given.hex(), dtype, device)  # as text, since 0.0 == -0.0
+    if (given.ndim, given.dtype, given.device) == (0, dtype, device):
+        return given
+    return moved(given.reshape(()).to(dtype), device)
+
+
+@constant_table
+def _number(text: str, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return moved(torch.tensor(float.fromhex(text), dtype=dtype, device="cpu"), device)
 
 
 @constant_table

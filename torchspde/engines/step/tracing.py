@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from torchspde.engines.step.operations import OPERATIONS
 from torchspde.engines.step.program import Builder, Node, Symbol
+from torchspde.model.axis import constant_table
 from torchspde.model.terms import per_component
 
 MAX_NODES = 2000
@@ -98,6 +99,11 @@ class Recorder(Builder):
         return self.add(Node("parameter", (), self._slots[key]))
 
 
+@constant_table
+def _unknown(dtype: torch.dtype) -> Tensor:
+    return torch.full((3,), math.nan, dtype=dtype, device="cpu")
+
+
 class _Traced(Tensor):
     recorder: Recorder
     node: int
@@ -105,7 +111,7 @@ class _Traced(Tensor):
     @staticmethod
     def of(recorder: Recorder, node: int) -> "_Traced":
         dtype = torch.bool if recorder.is_mask(node) else recorder.dtype
-        traced = torch.full((3,), math.nan, dtype=dtype, device="cpu").as_subclass(_Traced)
+        traced = _unknown(dtype).as_subclass(_Traced)
         traced.recorder, traced.node = recorder, node
         return traced
 
