@@ -32,6 +32,10 @@ class Batch:
         if keep and self._capture.active and paths.graph_bytes(len(samples)) <= paths.solver.room:
             self.graphs = {}
 
+    def chunks(self) -> Iterator[range]:
+        """The pieces in which to observe the samples."""
+        return self.paths.chunks(self.samples, graph=self.graphs is not None)
+
     def observe(self, chunk: range) -> list[Observation]:
         """Each path's observation, for a chunk of the samples."""
         self._capture.used = set()

@@ -69,10 +69,11 @@ def layout(
     per_step = kept_bytes * kept_states / steps + (appetite.tape_per_sample if taped else 0)
     fixed = appetite.tape_fixed if taped else 0
     # Whole paths in one segment spare a sweep, so shrink the chunk before cutting time.
-    chunk = min(appetite.best_samples, max(appetite.least_samples, room / (steps * per_step)))
+    whole = (room / steps - fixed) / per_step
+    chunk = min(appetite.best_samples, max(appetite.least_samples, whole))
     least_bytes = kept_bytes + appetite.work_per_sample + _ALIGN * per_step
     chunk = max(1, int(min(chunk, room / least_bytes)))
-    if chunk > appetite.least_samples:
+    if chunk > appetite.least_samples and not (taped and appetite.graph_has_tape):
         chunk -= chunk % appetite.least_samples
     chunk = chunk_size or chunk
     while True:

@@ -231,17 +231,19 @@ class _Substitute(TorchFunctionMode):
     def __torch_function__(
         self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
-        swapped = {name: self._swap(value) for name, value in (kwargs or {}).items()}
-        result = func(*self._swap(args), **swapped)
+        if kwargs:
+            result = func(*self._swap(args), **{k: self._swap(v) for k, v in kwargs.items()})
+        else:
+            result = func(*map(self._swap, args))
         for part in result if isinstance(result, tuple) else [result]:
             if isinstance(part, Tensor) and part.requires_grad and part.grad_fn is None:
                 self.own[id(part)] = part
         return result
 
     def _swap(self, value: Any) -> Any:
-        if type(value) in (list, tuple):
-            return type(value)(self._swap(item) for item in value)
-        if not isinstance(value, Tensor) or not value.requires_grad or id(value) in self.own:
+        if not isinstance(value, Tensor):
+            return type(value)(map(self._swap, value)) if type(value) in (list, tuple) else value
+        if not value.requires_grad or id(value) in self.own:
             return value
         older = value.grad_fn is None or value.grad_fn._sequence_nr() < self.start
         if not (older or id(value) in self.capture.tensors):

@@ -96,12 +96,15 @@ class Paths:
 
     @property
     def _layout(self) -> Layout:
-        return self._layouts[self.taped]
+        return self._layouts[self.solver.capture.replaying and self.taped]
 
-    def chunks(self, samples: range) -> Iterator[range]:
-        """The pieces in which a range of samples should be run. They shrink if memory runs out."""
+    def chunks(self, samples: range, graph: bool = False) -> Iterator[range]:
+        """The pieces in which samples should be run, with a graph or without.
+
+        They shrink if memory runs out.
+        """
         while samples:
-            size = self._layout.chunk
+            size = self._layouts[graph and self.taped].chunk
             yield samples[:size]
             samples = samples[size:]
 
@@ -149,7 +152,7 @@ class Paths:
                     torch.cuda.empty_cache()  # cuFFT's plans take memory outside torch's pool
                 capture.sums.clear()  # it may have added a part of its gradient
                 capture.sums.update(sums)
-                self._layouts[self.taped], size = smaller, smaller.chunk
+                self._layouts[capture.replaying and self.taped], size = smaller, smaller.chunk
         if len(parts) == 1:
             return parts[0]
         paths = zip(*parts, strict=True)

@@ -27,6 +27,30 @@ class _CountBytes(TorchFunctionMode):
         return result
 
 
+def saved_bytes(fn: Callable[[Tensor], Tensor], example: Tensor) -> int | None:
+    """The bytes that a graph of `fn` holds for each sample; None if autograd cannot tell."""
+    storages: dict[int, Tensor] = {}
+
+    def pack(tensor: Tensor) -> None:
+        base = tensor if tensor._base is None else tensor._base
+        if base.numel() % SAMPLES == 0:  # and not a parameter, unless by chance
+            storages[id(base)] = base
+
+    try:
+        with (
+            torch.autograd.graph.saved_tensors_hooks(pack, _refuse),
+            full_precision(example.device),
+        ):
+            fn(example.detach().requires_grad_().clone())
+    except RuntimeError:
+        return None
+    return sum(base.numel() * base.element_size() for base in storages.values()) // SAMPLES
+
+
+def _refuse(_: None) -> Tensor:
+    raise RuntimeError("The function differentiates by itself.")
+
+
 def made_up(shape: tuple[int, ...], like: Tensor) -> Tensor:
     """`SAMPLES` irregular rows of numbers between 0.1 and 0.9, in the dtype of `like`."""
     count = SAMPLES * torch.Size(shape).numel()
@@ -51,9 +75,10 @@ def made_up_states(spde: SPDE, points: Points) -> Tensor:
 def probe(name: str, fn: Callable[[Any], Observation], example: Observation) -> int:
     """Check that `fn` treats samples apart. Returns the bytes that it allocates for each."""
     with full_precision(example.device):
-        with _CountBytes() as counter:
-            together = raw(fn(rewrap(example, raw(example).clone())))
-        alone = raw(fn(rewrap(example, raw(example)[1:2].repeat_interleave(SAMPLES, 0))))
+        together = raw(fn(rewrap(example, raw(example).clone())))
+        repeated = rewrap(example, raw(example)[1:2].repeat_interleave(SAMPLES, 0))
+        with _CountBytes() as counter:  # in the second call, since a first one does more
+            alone = raw(fn(repeated))
     if together.is_meta:
         return counter.total // SAMPLES
     size = float(together.detach().abs().nan_to_num(0, 0, 0).max())

@@ -88,13 +88,13 @@ def _simulate(
     batch = Batch(paths, everything)
     results: list[Tensor] = []
     with OneWait():
-        for chunk in paths.chunks(everything):
+        for chunk in batch.chunks():
             observed = batch.observe(chunk)
             results = results or [_allocate(len(everything), raw(part)) for part in observed]
             for result, part in zip(results, observed, strict=True):
                 _copy(raw(part), result, chunk)
     # The user may change the results in place, so a replay is compared with each chunk's sum.
-    chunks = list(paths.chunks(everything)) if solver.capture.tensors else []
+    chunks = list(paths.chunks(everything, graph=True)) if solver.capture.tensors else []
     sums = [[result[c.start : c.stop].sum(0) for result in results] for c in chunks]
 
     def pull_back(cotangents: Sequence[Tensor]) -> None:

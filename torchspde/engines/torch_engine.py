@@ -10,7 +10,7 @@ from torch import Tensor
 from torchspde.engines.base import Appetite, Resolution, Segment
 from torchspde.engines.capture import Capture
 from torchspde.engines.normals import normals_by_step
-from torchspde.engines.probes import made_up_states, made_up_values, probe
+from torchspde.engines.probes import made_up_states, made_up_values, probe, saved_bytes
 from torchspde.model import terms
 from torchspde.model.domain import Points, sizes
 from torchspde.schemes.base import Scheme
@@ -37,15 +37,18 @@ class TorchEngine:
 
     def __init__(self, scheme: Scheme, capture: Capture) -> None:
         self.scheme, self.spde, self.capture = scheme, scheme.spde, capture
-        self._bytes_per_value: float | None = None
+        self._bytes_per_value: list[float] | None = None
 
     @property
     def learns(self) -> bool:
         return any(map(self.capture.learns, _TERMS))
 
-    def _probe(self, points: Points) -> int:
-        """Check the nonlinear terms on made-up states. Returns the bytes that they allocate."""
-        spde, total = self.spde, 0
+    def _probe(self, points: Points) -> tuple[int, int]:
+        """Check the nonlinear terms on made-up states.
+
+        Returns the bytes that they allocate for a sample, and those that their graph holds.
+        """
+        spde, allocated, held = self.spde, 0, 0
         for name in _TERMS:
             if getattr(spde, name) is None:
                 continue
@@ -58,8 +61,11 @@ class TorchEngine:
             else:
                 example = made_up_values(spde, spde.padded(points))
             share = 4 if name == "multiplier" else 1  # with its slope, and the noise on the grid
-            total += share * probe(name, partial(self.capture.call, name, fn), example)
-        return total
+            fn = partial(self.capture.call, name, fn)
+            size = probe(name, fn, example)
+            saved = saved_bytes(fn, example) if self.capture.active else None
+            allocated, held = allocated + share * size, held + share * (saved or size)
+        return allocated, held
 
     def prepare(self, terms: Sequence[Sequence[Resolution]], sobol: bool) -> None:
         """There is nothing to build."""
@@ -68,20 +74,22 @@ class TorchEngine:
         spde, finest = self.spde, resolutions[0]
         values = spde.components * math.prod(sizes(spde.padded(finest.points)))
         if self._bytes_per_value is None:
-            self._bytes_per_value = self._probe(finest.points) / values
+            self._bytes_per_value = [size / values for size in self._probe(finest.points)]
         walls = sum(not axis.periodic for axis in spde.domain.axes)  # their transforms are doubled
-        arrays = 5 + 4 * walls + 5 * (spde.multiplier is not None) + 3 * self.scheme.tamed
-        tape = (arrays * spde.dtype.itemsize + self._bytes_per_value) * (values + 2)
+        arrays = 4 * walls + 5 * (spde.multiplier is not None) + 3 * self.scheme.tamed
+        allocated, held = self._bytes_per_value
+        work = ((arrays + 5) * spde.dtype.itemsize + allocated) * (values + 2)
+        tape = ((arrays + 3 + 2 * learn_decay) * spde.dtype.itemsize + held) * (values + 2)
         share = sum(path.cells * path.steps for path in resolutions) / (finest.cells * finest.steps)
         cached = _CACHE_POINTS * (1 if spde.drift is None else 2)  # a drift's calls cost more
         host = spde.device.type == "cpu"
         best = cached if host else _DEVICE_POINTS
         return Appetite(
-            least_samples=max(1, best // (4 * values)),
+            least_samples=max(1, best // (8 * values)),
             best_samples=max(1, best // values),
             tape_per_sample=int(tape * share),
             tape_fixed=_GRAPH_BYTES,
-            work_per_sample=0 if host else int(tape + _DEVICE_WORK_BYTES * values),
+            work_per_sample=0 if host else int(work + _DEVICE_WORK_BYTES * values),
             segment_work=int((_SEGMENT_WORK if host else _DEVICE_SEGMENT_WORK) / share),
             segment_steps=int(_SEGMENT_STEPS / max(1, len(resolutions) / 2)),
             graph_has_tape=True,
@@ -95,6 +103,9 @@ class TorchEngine:
             Stepper(self.scheme, table, steps, self.capture.call)
             for table, (_, steps) in zip(tables, segment.resolutions, strict=True)
         ]
+        if self.capture.active and not segment.learn_decay:
+            for stepper in steppers:
+                stepper.learn_noise_only()
         saved: list[list[Tensor]] = [[] for _ in states]
         points = segment.resolutions[0].points
         noise = normals_by_step(spde, segment.stream, segment.samples, segment.span, points)

@@ -141,7 +141,7 @@ class Term:
 
     def _observe(self, batch: Batch) -> Iterator[Chunk]:
         """The chunks' observations, with the first joined until it has all of the pivot's."""
-        chunks = self.paths.chunks(batch.samples)
+        chunks = batch.chunks()
         for chunk in chunks:
             observed = batch.observe(chunk)
             while chunk.stop < min(PIVOT_SAMPLES, batch.samples.stop):
@@ -234,7 +234,7 @@ class Term:
         """
         totals: list[Tensor] = []
         for batch in batches:
-            for observed in batch.replay(self.paths.chunks(batch.samples), cotangents):
+            for observed in batch.replay(self.paths.chunks(batch.samples, graph=True), cotangents):
                 self._note(observed)
                 sums = [raw(o).sum(0, keepdim=True, dtype=_wide(o)) for o in observed]
                 totals = [a + b for a, b in zip(totals, sums, strict=True)] if totals else sums

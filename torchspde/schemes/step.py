@@ -84,6 +84,13 @@ class Stepper:
         self.padded = spde.padded(self.points)
         self.variance = noise_variance(self.rows, spde) if corrects(scheme) else None
 
+    def learn_noise_only(self) -> None:
+        """Spare autograd the gradients of the other rows, which are a third of its work."""
+        rows = self.rows
+        self.rows = Rows.of([row.detach() for row in rows.listed()], self.spde)._replace(
+            noise=rows.noise
+        )
+
     def __call__(self, u: Tensor, normals: Sequence[Tensor], step: int) -> Tensor:
         """The states after a step, from those before it and a normal for each noise row."""
         spde, rows = self.spde, self.rows
