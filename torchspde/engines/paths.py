@@ -153,6 +153,7 @@ class Paths:
                 capture.sums.clear()  # it may have added a part of its gradient
                 capture.sums.update(sums)
                 self._layouts[capture.replaying and self.taped], size = smaller, smaller.chunk
+                self._layouts[True] = Layout(*map(min, self._layouts[True], smaller))
         if len(parts) == 1:
             return parts[0]
         paths = zip(*parts, strict=True)

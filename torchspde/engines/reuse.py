@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from torchspde.engines.base import Resolution
-from torchspde.model.axis import in_transform
+from torchspde.model.axis import in_transform, moved
 from torchspde.model.field import safe_sqrt
 from torchspde.model.spde import Modes
 from torchspde.model.waits import later
@@ -46,14 +46,14 @@ def checked(functions: Sequence[Any], key: Any, check: Callable[[], Result]) -> 
 
 
 class KnownDecay:
-    """`Scheme.tables` in two operations, from the weights of an earlier call with this decay.
+    """`Scheme.tables` of several paths in a few operations, if an earlier call had this decay.
 
     It is ready once `waits.settle` has been called.
     """
 
     def __init__(self, scheme: Scheme, modes: Modes) -> None:
         self.scheme, self.modes, spde = scheme, modes, scheme.spde
-        self._root, self._roots = safe_sqrt(modes.noise), dict[Any, Tensor]()
+        self._root = safe_sqrt(modes.noise)
         decay, forcing = modes.decay, modes.forcing
         given = decay if forcing is None else torch.cat([decay.flatten(), forcing.flatten()])
         equation: Any = type(scheme), spde.domain, spde.final_time, spde.multiplier is None
@@ -79,25 +79,41 @@ class KnownDecay:
         owners = (getattr(getattr(scheme, name), "__module__", "") for name in _TABLE_METHODS)
         return all(owner.startswith("torchspde.schemes.") for owner in owners)
 
-    def tables(self, resolution: Resolution, stride: int) -> Tensor:
-        """Those of a path on a grid that is no finer than the modes'."""
-        spde, points = self.scheme.spde, resolution.points
-        slot = _slot(self._known[1], resolution, stride)
+    def tables(self, paths: Sequence[tuple[Resolution, int]]) -> list[Tensor]:
+        """Those of some resolutions and strides, on grids that are no finer than the modes'."""
+        spde, slot = self.scheme.spde, _slot(self._known[1], *paths)
         if not slot:
-            slot["weights"] = self._weights(resolution, stride)
-        if points not in self._roots:
-            self._roots[points] = spde.domain.restrict(self._root, points)
-        fixed, noisy = slot["weights"]
-        return torch.addcmul(fixed, noisy, self._roots[points]).to(spde.state_dtype)
+            slot["weights"] = self._weights(paths)
+        fixed, noisy, wanted, shapes = slot["weights"]
+        root = spde.domain.restrict(self._root, spde.domain.points(fixed))
+        rows = torch.addcmul(fixed, noisy, root).to(spde.state_dtype)
+        if len(paths) == 1:
+            return [rows]
+        parts = rows.view(-1).index_select(0, wanted).split_with_sizes([s.numel() for s in shapes])
+        return list(map(Tensor.view, parts, shapes))
 
     @torch.no_grad()
-    def _weights(self, resolution: Resolution, stride: int) -> tuple[Tensor, Tensor]:
-        """The rows that do not depend on the noise, and the others for q = 1."""
-        modes = self.modes.on(resolution.points)
-        unit = replace(modes, noise=torch.ones_like(modes.noise))
-        fixed = self.scheme.rows(unit, resolution.steps, stride)
-        noisy = torch.zeros_like(fixed)
-        for row in Rows.places(self.scheme.spde, stride).noise:
-            noisy[row] = fixed[row]
-            fixed[row].zero_()
-        return fixed, noisy
+    def _weights(self, paths: Sequence[tuple[Resolution, int]]) -> tuple[Any, ...]:
+        """All paths' rows on one grid: those without noise, and the others for q = 1.
+
+        Also the entries of these that make up the tables, and the tables' shapes.
+        """
+        spde, domain = self.scheme.spde, self.scheme.spde.domain
+        tables, noise = [], []
+        for (points, steps), stride in paths:
+            modes = self.modes.on(points)
+            unit = replace(modes, noise=torch.ones_like(modes.noise))
+            tables.append(self.scheme.rows(unit, steps, stride))
+            noise += [row in Rows.places(spde, stride).noise for row in range(len(tables[-1]))]
+        grid = functools.reduce(domain.covering, (path.points for path, _ in paths))
+        whole = tables[0].new_zeros(len(noise), *spde.state_shape(grid))
+        places = torch.arange(whole.numel(), device=whole.device).view(whole.shape)
+        pairs = zip(places.split([len(table) for table in tables]), paths, strict=True)
+        wanted = torch.cat(
+            [domain.restrict(own, path.points).flatten() for own, (path, _) in pairs]
+        )
+        whole.view(-1).index_copy_(0, wanted, torch.cat([table.flatten() for table in tables]))
+        is_noise = moved(torch.tensor(noise, device="cpu"), whole.device)
+        is_noise = is_noise.view(-1, *[1] * (whole.ndim - 1))
+        shapes = [table.shape for table in tables]
+        return whole.masked_fill(is_noise, 0), whole.masked_fill(~is_noise, 0), wanted, shapes

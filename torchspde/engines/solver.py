@@ -22,6 +22,8 @@ from torchspde.model.spectra import FreeNoise
 from torchspde.model.waits import OneWait, later, settle
 from torchspde.schemes.base import Scheme, refuse_transform
 
+_JOINT_ENTRIES = 2**14  # modes times paths, up to which tables are made on one grid
+
 
 class Solver:
     """A scheme and an observer, with the parameters as they are now. Make one for each call.
@@ -88,16 +90,29 @@ class Solver:
             functions = spde.decay, spde.noise
             checked(functions, key, lambda: _check_nested(spde.modes(coarsest), modes))
 
+    def prepare(self, terms: Sequence[Sequence[Resolution]], sobol: bool) -> None:
+        """Get ready for some sets of coupled paths: all their kernels and tables at once."""
+        self.engine.prepare(terms, sobol)
+        if (known := self._known) is None:
+            return
+        paths = [(path, term[0].steps // path.steps) for term in terms for path in term]
+        paths = [path for path in dict.fromkeys(paths) if path not in self._tables]
+        points, covering = known.modes.points, self.spde.domain.covering
+        covered = all(covering(points, path.points) == points for path, _ in paths)
+        if covered and 0 < len(paths) * known.modes.noise.numel() <= _JOINT_ENTRIES:
+            self._tables.update(zip(paths, known.tables(paths), strict=True))
+
     def tables(self, resolution: Resolution, stride: int) -> Tensor:
         """`Scheme.tables`, computed once."""
+        points, steps = resolution
         if (resolution, stride) not in self._tables:
-            modes, (points, steps) = self.cover(resolution.points), resolution
+            modes = self.cover(points)
             self._tables[resolution, stride] = (
                 self.scheme.tables(modes.on(points), steps, stride)
                 if self._known is None
-                else self._known.tables(resolution, stride)
+                else self._known.tables([(resolution, stride)])[0]
             )
-            self.finest_points = self.spde.domain.covering(self.finest_points, points)
+        self.finest_points = self.spde.domain.covering(self.finest_points, points)
         return self._tables[resolution, stride]
 
     def learns_decay(self, resolution: Resolution) -> bool:

@@ -146,7 +146,7 @@ class Run:
     def _advance(self) -> None:
         room: float = self._room
         new = [index.paths for index in self._targets if index not in self._terms]
-        self.solver.engine.prepare(new, self.source.sobol)
+        self.solver.prepare(new, self.source.sobol)
         try:
             with self._one_wait() if self._is_brief() else nullcontext():
                 while room > 0 and (missing := self._missing()) and not self._out_of_budget():
