@@ -11,6 +11,7 @@ from torchspde.calibration.observations import Observations
 from torchspde.calibration.statistics import Statistic
 from torchspde.calibration.uncertainty import correlation_time, covariance_of_mean
 from torchspde.calibration.view import View
+from torchspde.model.axis import moved
 from torchspde.model.domain import Points, sizes
 from torchspde.model.field import Field
 from torchspde.model.spde import SPDE
@@ -148,11 +149,14 @@ class Comparison:
         known = {points: lacking(points) for points in grids}
 
         def quantity(paths: Field) -> Tensor:
-            states = paths.coefficients
+            states, fields = paths.coefficients, dict[tuple[int, ...], Field]()
 
             def at(saved: list[int]) -> Field:
-                chosen = states if len(saved) == states.shape[1] else states[:, saved]
-                return spde.field(chosen.flatten(0, 1))
+                if (key := tuple(saved)) not in fields:
+                    every = len(saved) == states.shape[1]
+                    chosen = states if every else states[:, self.view.index(key)]
+                    fields[key] = spde.field(chosen.flatten(0, 1))
+                return fields[key]
 
             beyond = known.get(paths.points) or lacking(paths.points)
             parts = []
@@ -171,7 +175,9 @@ class Comparison:
     def _covariances(self, spde: SPDE, spans: list[tuple[float, float]]) -> Tensor:
         """Under the linear part, each mode's covariance between a time and one so much later."""
         decay, q = linear_part(spde, self.view.data)
-        begin, length = q.new_tensor(spans).T[..., None]
+        begin, length = moved(torch.tensor(spans, dtype=q.dtype, device="cpu"), q.device).T[
+            ..., None
+        ]
         rate = decay.real.clamp(min=0)  # a growing mode is left to the levels
         return gained_variance(q, rate, begin) * torch.exp(-(rate + 1j * decay.imag) * length)
 

@@ -6,11 +6,13 @@ from torch import Tensor
 from torchspde.calibration.observations import Observations
 from torchspde.model.evaluation import evaluate, variances
 from torchspde.model.spde import SPDE
+from torchspde.model.waits import OneWait
 from torchspde.schemes.base import phi1
 
 _LEAST_MODES = 2048
 
 
+@OneWait()
 def linear_part(spde: SPDE, data: Observations, count: int = 0) -> tuple[Tensor, Tensor]:
     """The complex λ and the q of all the modes that matter to the data, and at least `count`."""
     count = max(count, data.modes or max(_LEAST_MODES, 16 * len(data.sensors)))

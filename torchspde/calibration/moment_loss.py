@@ -36,7 +36,9 @@ from torchspde.calibration.uncertainty import Curvature, blur
 from torchspde.calibration.view import View, view_of
 from torchspde.engines.base import Settings
 from torchspde.errors import TorchSPDEWarning
+from torchspde.model.axis import moved
 from torchspde.model.domain import sizes
+from torchspde.model.field import Field
 from torchspde.model.spde import SPDE
 from torchspde.model.spectra import FreeNoise
 from torchspde.multilevel.estimate import Estimate
@@ -133,6 +135,7 @@ class MomentLoss(Objective):
         self._modes = max(free, *(view.count(statistic.modes) for statistic in self.statistics))
         self._typical = typical_values(data)
         self._setup: _Setup | None = None
+        self._moved: dict[torch.device, list[Tensor]] = {}
 
     @property
     def plan(self) -> Plan | None:
@@ -216,7 +219,11 @@ class MomentLoss(Objective):
         return shifts, errors.tolist()
 
     def _mlmc(
-        self, comparison: Comparison, finish: Callable[[Tensor], Tensor], **options: Any
+        self,
+        comparison: Comparison,
+        finish: Callable[[Tensor], Tensor],
+        checked_as: object = None,
+        **options: Any,
     ) -> MLMC:
         """The estimator of `finish` of a comparison's `[batch, windows, entries]`."""
         assert self._setup is not None
@@ -226,20 +233,27 @@ class MomentLoss(Objective):
         times = layout.times if comparison is self._comparison or starts else layout.times[-1:]
         grids = {points for points, _ in layout.levels[: len(self._setup.samples)]}
         rows = comparison.quantity(scheme.spde, times, starts, grids)
-        return MLMC(
-            scheme,
-            lambda paths: finish(rows(paths)),
-            layout.levels,
-            times,
-            **self._settings,
-            **options,
-        )
+
+        def quantity(paths: Field) -> Tensor:
+            return finish(rows(paths))
+
+        if checked_as is not None:  # the function is new in each call, but not what it does
+            quantity.checked_as = checked_as  # type: ignore[attr-defined]
+        return MLMC(scheme, quantity, layout.levels, times, **self._settings, **options)
 
     def _scaled(self, rows: Tensor, mixing: Tensor | None = None) -> Tensor:
         """The statistics' distances from the data's, in standard errors."""
-        weights, device = self._weights, rows.device
-        scaled = (rows[:, weights.kept] - weights.target.to(device)) / weights.error.to(device)
-        return scaled if mixing is None else scaled @ mixing.to(device)
+        kept, target, error, _ = self._weights_on(rows.device)
+        scaled = (rows[:, kept] - target) / error
+        return scaled if mixing is None else scaled @ moved(mixing, rows.device)
+
+    def _weights_on(self, device: torch.device) -> list[Tensor]:
+        if device not in self._moved:
+            weights = self._weights
+            with torch.inference_mode(False):
+                parts = weights.kept, weights.target, weights.error, weights.mixing
+                self._moved[device] = [part.to(device) for part in parts]
+        return self._moved[device]
 
     def _estimate(self, mlmc: MLMC, seed: int, factor: float, depth: int | None = None) -> Estimate:
         assert self._setup is not None
@@ -249,7 +263,10 @@ class MomentLoss(Objective):
     def _distances(
         self, seed: int, factor: float, depth: int | None = None, **options: Any
     ) -> Tensor:
-        mlmc = self._mlmc(self._comparison, lambda rows: self._scaled(rows.mean(1)), **options)
+        comparison = self._comparison
+        mlmc = self._mlmc(
+            comparison, lambda rows: self._scaled(rows.mean(1)), comparison, **options
+        )
         mean = self._estimate(mlmc, seed, factor, depth).mean
         assert isinstance(mean, Tensor)
         return mean
@@ -258,7 +275,7 @@ class MomentLoss(Objective):
         self, seed: int, factor: float = 1.0, depth: int | None = None, **options: Any
     ) -> Tensor:
         distances = self._distances(seed, factor, depth, **options)
-        return distances @ self._weights.mixing.to(distances.device)
+        return distances @ self._weights_on(distances.device)[-1]
 
     def _independent_residuals(self, seed: int, factor: float = 1.0) -> list[Tensor]:
         seeds = (derived_seed(seed, n) for n in (0, 1))

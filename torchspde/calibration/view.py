@@ -76,6 +76,11 @@ class View:
                 self._maps[key] = build().to(like.device, like.dtype)
         return self._maps[key]
 
+    def index(self, places: tuple[int, ...]) -> Tensor:
+        """Places on the model's device, which a list as an index would have to wait for."""
+        like = self.like.new_empty(0, dtype=torch.int64)
+        return self._cached(places, lambda: torch.tensor(places, device="cpu"), like)
+
     def _waves(self, count: int) -> Iterator[Tensor]:
         """The sensors' values for a unit real, then imaginary, part of each mode; in blocks."""
         for modes in torch.arange(count).split(1 + 2**20 // len(self.data.sensors)):

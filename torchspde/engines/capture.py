@@ -83,6 +83,10 @@ class Capture:
         """Whether the user's function of this name has been seen to use a learnable tensor."""
         return name in self._learning
 
+    def expect(self, name: str) -> None:
+        """Say that a function uses learnable tensors, which spares a call to find that out."""
+        self._learning.add(name)
+
     def call(self, name: str, fn: Callable[[Any], Result], argument: Tensor | Field) -> Result:
         """Call user code, noting the learnable tensors that it uses."""
         if not self.active:

@@ -26,7 +26,7 @@ def choose_engine(
     if not isinstance(found, str):
         try:
             with full_precision(spde.device):
-                return FusedEngine(plain.scheme, plain.capture, memory_budget, found), None
+                return FusedEngine(plain.scheme, plain.capture, found), None
         except UntraceableError as error:
             found = str(error)
     if settings.engine == "fused":

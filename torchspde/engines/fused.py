@@ -75,9 +75,7 @@ class FusedEngine:
         UntraceableError: if the reaction or the multiplier cannot be compiled.
     """
 
-    def __init__(
-        self, scheme: Scheme, capture: Capture, memory_budget: int, backend: Backend
-    ) -> None:
+    def __init__(self, scheme: Scheme, capture: Capture, backend: Backend) -> None:
         self.capture, self.backend, self.name = capture, backend, backend.name
         self.terms = terms = Terms(scheme)
         self._steps = {stride: terms.step(stride) for stride in (1, 2)}

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchspde import checks
+from torchspde.model.axis import moved
 from torchspde.model.field import Field
 
 Observation = Tensor | Field
@@ -96,7 +97,7 @@ class Snapshots(Observer):
         if self.times is None:
             return like.with_coefficients(coefficients.squeeze(1))
         kind = coefficients.dtype.to_real()
-        times = torch.tensor(self.times, dtype=kind, device=coefficients.device)
+        times = moved(torch.tensor(self.times, dtype=kind, device="cpu"), coefficients.device)
         return like.with_coefficients(coefficients, times=times)
 
 

@@ -64,7 +64,9 @@ class Paths:
         appetite = solver.engine.appetite(resolutions, self._learn_decay)
         entries = sum(math.prod(spde.state_shape(points)) for points, _ in resolutions)
         state = entries * spde.state_dtype.itemsize
-        kept = 2 * state + sum(solver.measure_bytes(points) for points, _ in resolutions)
+        kept = 2 * state + sum(
+            solver.measure_bytes(points, reuse=True) for points, _ in resolutions
+        )
         if appetite.work_per_sample:  # a GPU's chunks are so large that their moments matter too
             held = len(self._wanted[0]) if isinstance(solver.observer, Snapshots) else 1
             work = appetite.work_per_sample + _MOMENT_COPIES * held * kept

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -193,17 +194,21 @@ class Solver:
         spde, initial = self.spde, self.modes(points).initial.detach()
         return spde.field((initial + made_up_states(spde, points)).to(spde.state_dtype))
 
-    def measure_bytes(self, points: Points) -> int:
-        """About how much memory the quantity takes for one state. The first call also checks it."""
-        if self.observer.fn is None:
+    def measure_bytes(self, points: Points, reuse: bool = False) -> int:
+        """About how much memory the quantity takes for one state. The first call also checks it.
+
+        With `reuse`, a recent check will do: of this function, or of any with its `checked_as`.
+        """
+        spde, observer, fn = self.spde, self.observer, self.observer.fn
+        if fn is None:
             return 0
         if self._bytes_per_point is None:
-            spde, observer = self.spde, self.observer
             shape = spde.domain, spde.components, points, getattr(observer, "times", None)
             key = type(observer), *shape, spde.dtype, spde.device, self.capture.active
-            self._bytes_per_point, learns = checked([observer.fn], key, lambda: self._probe(points))
-            if learns and not self.capture.learns("quantity"):
-                self._probe(points)  # all ranks must come upon its tensors in the same order
+            check, known = partial(self._probe, points), getattr(fn, "checked_as", fn)
+            self._bytes_per_point, learns = checked([known], key, check) if reuse else check()
+            if learns:
+                self.capture.expect("quantity")
         return int(self._bytes_per_point * math.prod(sizes(points)))
 
     def _probe(self, points: Points) -> tuple[float, bool]:

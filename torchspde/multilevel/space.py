@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchspde.engines.observers import Observation, raw, rewrap
+from torchspde.engines.sums import power_sums
 from torchspde.model.domain import sizes
 from torchspde.model.field import Field
 from torchspde.multilevel.moments import PIVOT_SAMPLES, Moments
@@ -51,13 +52,11 @@ class Space:
         fine, like = raw(observed[0]), self.like
         if pivot is None and fine.numel() <= FEW_ENTRIES and not fine.requires_grad:
             return Moments.lazy(self.differences(observed))  # a training step reads the mean alone
-        plain = fine.numel() >= _COMPILED_ENTRIES and fine.is_cpu and not fine.requires_grad
+        plain = fine.numel() >= _COMPILED_ENTRIES and not fine.requires_grad
         if not plain or fine.dtype.to_real().itemsize < 4:
             return Moments.of(self.differences(observed), pivot)
         if pivot is None:
             pivot = self.differences([rewrap(o, raw(o)[:PIVOT_SAMPLES]) for o in observed]).mean(0)
-        from torchspde.engines.cpu.moments import power_sums  # loading Numba takes time
-
         weights, tensors = pivot.new_ones(1, *fine.shape[1:]), [raw(o) for o in observed]
         if isinstance(like, Field):
             if like.domain.ndim > 1:  # with one axis a coarser row is the start of a finer one
@@ -65,7 +64,9 @@ class Space:
             weights = _modes_first(weights * _multiplicity(like).sqrt(), like)
             tensors = [_modes_first(tensor, like) for tensor in tensors]
         columns = [tensor.reshape(len(tensor), -1).T for tensor in tensors]
-        return Moments(len(fine), pivot, *power_sums(columns, weights.flatten(), pivot))
+        if (sums := power_sums(columns, weights.flatten(), pivot)) is None:
+            return Moments.of(self.differences(observed), pivot)
+        return Moments(len(fine), pivot, *sums)
 
     def _by_mode(self, vector: Tensor) -> Tensor:
         """A field's vector as `[everything else, *modes]`."""
