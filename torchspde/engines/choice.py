@@ -8,7 +8,7 @@ from torchspde.engines.cuda.launch import CudaBackend
 from torchspde.engines.fused import Backend, FusedEngine
 from torchspde.engines.step.tracing import UntraceableError
 from torchspde.engines.torch_engine import TorchEngine
-from torchspde.model.domain import Points, sizes
+from torchspde.model.domain import Points, describe, sizes
 from torchspde.model.precision import full_precision
 from torchspde.model.spde import SPDE
 
@@ -22,7 +22,7 @@ def choose_engine(
     """The engine for these grids, and the reason if it is the torch engine."""
     spde = plain.spde
     counts = [count for points in grids for count in sizes(spde.padded(points))]
-    found = _obstacle(spde, settings, counts) or _backend(spde, memory_budget, counts)
+    found = _obstacle(spde, settings, counts) or _backend(spde, memory_budget, grids)
     if not isinstance(found, str):
         try:
             with full_precision(spde.device):
@@ -56,17 +56,16 @@ def _has_large_prime(count: int) -> bool:
     return count > 1
 
 
-def _backend(spde: SPDE, memory_budget: int, counts: Sequence[int]) -> Backend | str:
+def _backend(spde: SPDE, memory_budget: int, grids: Sequence[Points]) -> Backend | str:
     """That of the equation's device, or why there is none."""
     gpu = availability.gpu_for(spde.device)
     if not isinstance(gpu, str):
         return CudaBackend(spde, gpu, memory_budget)
     if spde.device.type != "cpu":
         return gpu
-    if spde.domain.ndim > 1:
-        return "the fused engine solves in one dimension only"
-    if odd := [count for count in counts if count % 2]:
-        return f"the fused engine needs an even number of points, not {odd[0]}"
+    for points in grids:
+        if all(count % 2 for count in sizes(spde.padded(points))):
+            return f"the fused engine needs an even number of points, not {describe(points)}"
     from torchspde.engines.cpu.launch import CpuBackend  # loading Numba takes time
 
     return CpuBackend(spde)

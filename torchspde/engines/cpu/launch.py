@@ -1,6 +1,7 @@
 """The CPU's back end: laying out a segment's memory, and running the kernel on it."""
 
 import functools
+import math
 from array import array
 from collections.abc import Sequence
 from dataclasses import MISSING, fields
@@ -12,7 +13,8 @@ from torch import Tensor
 
 from torchspde.engines.base import Appetite, Resolution, Segment
 from torchspde.engines.cpu import sobol
-from torchspde.engines.cpu.kernel import fft, sweeps
+from torchspde.engines.cpu.grids import Line, grids_of
+from torchspde.engines.cpu.kernel import sweeps
 from torchspde.engines.cpu.kernel.records import Base, Job, PathRecord, Variant
 from torchspde.engines.cpu.noise import key_table
 from torchspde.engines.cpu.simd import threads
@@ -21,7 +23,7 @@ from torchspde.engines.cpu.simd.values import VECTOR_BYTES
 from torchspde.engines.cpu.translation import Shape, translate
 from torchspde.engines.fused import Inputs
 from torchspde.engines.step.description import Learnt, Step, transposed
-from torchspde.model.domain import Domain, sizes
+from torchspde.model.domain import Domain, Points, sizes
 from torchspde.model.spde import SPDE
 from torchspde.noise.sobol import Lead
 
@@ -38,8 +40,7 @@ _KINDS: dict[tuple[torch.dtype, int], Any] = {
 
 
 def _points(spde: SPDE, resolution: Resolution) -> int:
-    (points,) = sizes(spde.padded(resolution.points))
-    return points
+    return math.prod(sizes(spde.padded(resolution.points)))
 
 
 def _values(step: Step, points: int) -> int:
@@ -83,7 +84,10 @@ class CpuBackend:
         layout = self._layout(steps, segment, None)
         saved = [layout.result(path, len(saves)) for path, saves in enumerate(segment.saves)]
         more = [{"result": result.data_ptr()} for result in saved]
-        return saved, not layout.run(segment, inputs, more)[0]
+        failed = layout.run(segment, layout.listed(inputs), more)[0]
+        return [
+            p.grid.unlisted(u, True) for p, u in zip(layout.paths, saved, strict=True)
+        ], not failed
 
     def pull_back(
         self,
@@ -95,7 +99,8 @@ class CpuBackend:
         learn_start: bool,
     ) -> Inputs:
         layout, more, starts = self._layout(steps, segment, learnt), [], []
-        cotangents = list(map(_plain, cotangents))
+        grids, inputs = [path.grid for path in layout.paths], layout.listed(inputs)
+        cotangents = [_plain(g.listed(c, True)) for g, c in zip(grids, cotangents, strict=True)]
         conjugates = [table.conj_physical().contiguous() for table in inputs.tables]
         for path, (cotangent, conjugate) in enumerate(zip(cotangents, conjugates, strict=True)):
             starts.append(layout.result(path, 1)[:, 0] if learn_start else None)
@@ -111,12 +116,16 @@ class CpuBackend:
                     "cotangent_mode_stride": strides[-1],
                 }
             )
-        return Inputs(*layout.gradients(layout.run(segment, inputs, more), inputs), starts)
+        parameters, tables, profiles = layout.gradients(layout.run(segment, inputs, more), inputs)
+        tables = [grid.unlisted(table) for grid, table in zip(grids, tables, strict=True)]
+        starts = [s if s is None else g.unlisted(s) for g, s in zip(grids, starts, strict=True)]
+        return Inputs(parameters, tables, profiles, starts)
 
     def _layout(self, steps: Sequence[Step], segment: Segment, learnt: Learnt | None) -> "_Layout":
         spde, resolutions = self.spde, segment.resolutions
-        points = [_points(spde, resolution) for resolution in resolutions]
-        paths = (*map(_Path, steps, resolutions, points),)
+        points = (*(resolution.points for resolution in resolutions),)
+        grids = grids_of(spde.domain, points, (*map(spde.padded, points),), spde.dtype)
+        paths = (*map(_Path, steps, resolutions, grids),)
         sizing = len(segment.samples), len(segment.span), torch.get_num_threads()
         return _laid_out(spde.domain, spde.dtype, spde.dealias != 1, paths, learnt, *sizing)
 
@@ -135,7 +144,7 @@ def _blank(kind: type[Record], **known: int) -> Record:
 class _Path(NamedTuple):
     step: Step
     resolution: Resolution
-    points: int  # of the padded grid
+    grid: Line
 
 
 class _Layout:
@@ -154,9 +163,12 @@ class _Layout:
     ) -> None:
         self.domain, self.dtype, self.paths, self.learnt = domain, dtype, paths, learnt
         walls, components = not domain.is_complex, paths[0].step.components
-        self.variant, self.parts = Variant(walls, walls or padded), 1 if walls else 2
+        box = domain.ndim > 1
+        self.variant, self.parts = Variant(walls, walls or box or padded, box), 1 if walls else 2
+        self._addresses = np.ascontiguousarray(paths[0].grid.list.addresses()) if box else None
+        self._lead_places: dict[Points, np.ndarray] = {}
         self.kernel = function(sweeps.solve, dtype, self.variant)
-        values = _values(paths[0].step, paths[0].points)
+        values = _values(paths[0].step, paths[0].grid.points)
         self.samples, self.lanes = samples, VECTOR_BYTES // dtype.itemsize
         vectors = -(-samples // self.lanes)
         self.threads = threads.thread_count(vectors, vectors * self.lanes * span * values)
@@ -170,12 +182,13 @@ class _Layout:
         self._reserve(8 * len(paths))  # the counters of saves
         self._records = [self._record(path, span) for path in paths]
         self._places: dict[Any, tuple[np.ndarray, list[int]]] = {}
-        radix = max(fft.largest_radix(path.points) for path in paths)
-        spectrum = paths[0].resolution.cells * width * VECTOR_BYTES
+        radix = max(path.grid.radix for path in paths)
+        spectrum = paths[0].grid.modes * self.parts * width * VECTOR_BYTES
         self._job = _blank(
             Job,
             path_count=len(paths),
             components=components,
+            addresses=0 if self._addresses is None else threads.address(self._addresses),
             samples=samples,
             padded_samples=tiles * width * self.lanes,
             width=width,
@@ -196,25 +209,21 @@ class _Layout:
         return offset
 
     def _record(self, path: _Path, span: int) -> PathRecord:
-        (step, resolution, points), finest = path, self.paths[0].resolution
-        modes, learnt = resolution.cells // self.parts, self.learnt
-        shape = Shape(modes, points, finest.cells // self.parts, self.width, self.parts, self.dtype)
+        (step, resolution, grid), finest = path, self.paths[0].resolution
+        modes, points, learnt = grid.modes, grid.points, self.learnt
+        shape = Shape(grid, self.paths[0].grid.modes, self.width, self.parts, self.dtype)
         adjoint = transposed(step, learnt) if learnt else None
         translation, stride = translate(step, adjoint, shape), finest.steps // resolution.steps
         # The transform gives twice the sum over the grid.
-        scale = torch.tensor(self.domain.length**0.5 / (2 * points), dtype=self.dtype, device="cpu")
-        plan = fft.plan(points, self.dtype)
-        self._alive += [translation, scale, plan]
+        scale = torch.tensor(self.domain.volume**0.5 / (2 * points), dtype=self.dtype, device="cpu")
+        self._alive += [translation, scale]
         self._work = max(self._work, translation.bytes[Base.WORK])
-        passes, factors, phases = (part.data_ptr() for part in plan)
         record = _blank(
             PathRecord,
             modes=modes,
             pairs=points // 2,
             stride=stride,
-            passes=passes,
-            factors=factors,
-            phases=phases,
+            **grid.fields,
             scale=scale.data_ptr(),
             instructions=translation.forward.data_ptr(),
             own_offset=self._reserve(translation.bytes[Base.OWN]),
@@ -235,14 +244,22 @@ class _Layout:
         memory = np.empty(shape, _KINDS[self.dtype, self.parts])
         return torch.from_numpy(memory.transpose(-1, *range(len(shape) - 1))[: self.samples])
 
+    def listed(self, inputs: Inputs) -> Inputs:
+        """The inputs, with their modes as the kernel lists them."""
+        tables, states = (
+            [path.grid.listed(part) for path, part in zip(self.paths, parts, strict=True)]
+            for parts in (inputs.tables, inputs.states)
+        )
+        return Inputs(inputs.parameters, tables, inputs.profiles, states)
+
     def run(self, segment: Segment, inputs: Inputs, more: Sequence[dict[str, int]]) -> np.ndarray:
         """Run the kernel, with `more` in each path's record. Returns its totals."""
         alive: list[Any] = []
         records = array("q")
-        given = zip(self._records, more, segment.saves, *inputs[1:], strict=True)
-        for record, own, saves, table, profiles, state in given:
+        given = zip(self.paths, self._records, more, segment.saves, *inputs[1:], strict=True)
+        for path, record, own, saves, table, profiles, state in given:
             table, state, saves = table.contiguous(), _plain(state), array("q", saves)
-            tiled = self._tiled(profiles) if profiles.shape[0] else None
+            tiled = self._tiled(profiles, path.grid) if profiles.shape[0] else None
             alive += [table, state, saves, tiled]
             strides = state.stride()
             own.update(
@@ -276,18 +293,23 @@ class _Layout:
         totals = max(1, self._totals)
         return threads.run(self.kernel, words.buffer_info()[0], self.threads, scratch, totals)
 
-    def _tiled(self, profiles: Tensor) -> np.ndarray:
-        ordered = profiles.detach().numpy()[:, fft.order(profiles.shape[1], self.variant.walls)]
+    def _tiled(self, profiles: Tensor, grid: Line) -> np.ndarray:
+        ordered = profiles.detach().numpy()[:, grid.order]
         return ordered.reshape(-1, 1, 2, 1).repeat(self.width, 1).repeat(self.lanes, 3)
 
     def _lead(self, lead: Lead, generator: sobol.Generator, span: range) -> dict[str, int]:
         """What lets Sobol points drive some directions of the noise."""
+        if lead.points not in self._lead_places:
+            entries = self.paths[0].grid.list.entries(lead.points).astype(np.int64)
+            self._lead_places[lead.points] = entries[: np.flatnonzero(entries >= 0)[-1] + 1]
+        places = self._lead_places[lead.points]
         return {
             "lead": generator.function.address,
             "lead_request": generator.request.data_ptr(),
             "lead_offset": self._used,
-            "lead_modes": sizes(lead.points)[0] // self.parts,
-            "lead_entries": lead.shape[-1],
+            "lead_modes": len(places),
+            "lead_places": threads.address(places),
+            "lead_entries": math.prod(lead.shape) // self._job.components,
             "block_length": lead.length,
             "block_lag": lead.lag,
             "turns": lead.turns.data_ptr(),
@@ -328,12 +350,12 @@ class _Layout:
             ends += [ends[-1] + parts * table.numel()]
             ends += [ends[-1] + profiles.numel()]
         places = []
-        for path, (step, resolution, points) in enumerate(self.paths):
+        for path, (step, _, grid) in enumerate(self.paths):
             rows = np.array(transposed(step, learnt).rows, int)[:, None]
             row = parts * inputs.tables[path].shape[-1]
-            places.append(ends[2 * path] + rows * row + np.arange(resolution.cells))
-            order = fft.order(points, self.variant.walls)
-            places.append(ends[2 * path + 1] + np.arange(learnt.profiles)[:, None] * points + order)
+            places.append(ends[2 * path] + rows * row + np.arange(parts * grid.modes))
+            by_profile = np.arange(learnt.profiles)[:, None] * grid.points + grid.order
+            places.append(ends[2 * path + 1] + by_profile)
             places.append(ends[-1] + np.array(learnt.parameters, int))
         return np.concatenate([part.ravel() for part in places]), ends
 

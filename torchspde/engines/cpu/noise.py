@@ -80,8 +80,14 @@ def _draw(
     draw: Value,
     early: ComplexArray,
     late: ComplexArray,
+    addresses: Array,
+    *,
+    listed: bool,
 ) -> None:
-    """The two complex normals of one draw, for modes first_mode … modes − 1."""
+    """The two complex normals of one draw, for modes first_mode … modes − 1.
+
+    If they are `listed` in `addresses`, `draw` is that of a complex mode.
+    """
     kind, lanes = early.parts.kind, early.parts.lanes
 
     def words(rows: ComplexArray, index: Value) -> list[Array]:
@@ -93,9 +99,11 @@ def _draw(
         sample = where(sample > last, last, sample)
         for mode in loop(first_mode, modes):
             slots = words(early, mode * width + w) + words(late, mode * width + w)
-            for slot, word in zip(
-                slots, _philox(keys, sample, mode, draw, integer(0)), strict=True
-            ):
+            counter = mode, draw, integer(0)
+            if listed:
+                last_mode, others, real = (addresses[n * modes + mode] for n in range(3))
+                counter = last_mode, draw >> real, others
+            for slot, word in zip(slots, _philox(keys, sample, *counter), strict=True):
                 slot[0] = word
     for index in loop(first_mode * width, modes * width):
         radial, angular = (
@@ -111,6 +119,7 @@ class TileNoise:
 
     Lanes beyond the sample `last` repeat it, so they can fail only if a real sample does.
     `spare` is room for two rows, where mode 0 keeps the draw that serves four steps.
+    `addresses` lists the modes of a box, as `Modes.addresses` does.
     """
 
     keys: Array
@@ -119,25 +128,38 @@ class TileNoise:
     apart: Value
     width: Value
     spare: ComplexArray
+    addresses: Array | None
+
+    def _draw(self, *where: Index | ComplexArray) -> None:
+        tile = (self.keys, self.first, self.last, self.apart, self.width)
+        _draw(*tile, *where, self.addresses or self.keys, listed=self.addresses is not None)
 
     def fill_real(self, step: Value, modes: Value, out: ComplexArray) -> None:
         """Between walls: the draw for four steps from `step` on, as two rows of complex normals."""
-        tile = (self.keys, self.first, self.last, self.apart, self.width)
-        _draw(*tile, 0, modes, step >> 2, out, out + modes * self.width)
+        self._draw(0, modes, step >> (1 if self.addresses else 2), out, out + modes * self.width)
 
     def fill(self, step: Value, modes: Index, early: ComplexArray, late: ComplexArray) -> None:
-        """On a circle: the normals, `[modes, width]`, of the even step `step` and the next one.
+        """The complex normals, `[modes, width]`, of the even step `step` and the next one.
 
         Steps must come in order, from a multiple of four.
         """
-        tile = (self.keys, self.first, self.last, self.apart, self.width)
-        _draw(*tile, 1, modes, step >> 1, early, late)
+
+        def real_mode(at: Value, both: Complex) -> None:
+            both, zero = both * math.sqrt(2), both.re.like(0)
+            early[at], late[at] = Complex(both.re, zero), Complex(both.im, zero)
+
+        self._draw(0 if self.addresses else 1, modes, step >> 1, early, late)
+        if self.addresses:
+            for mode in loop(modes):
+                with when(self.addresses[2 * modes + mode] != 0):
+                    for at in loop(mode * self.width, (mode + 1) * self.width):
+                        drawn = zip(early[at].parts, late[at].parts, strict=True)
+                        real_mode(at, Complex(*(where(step & 2 == 0, *both) for both in drawn)))
+            return
         with when(step & 2 == 0):
-            _draw(*tile, 0, 1, step >> 2, self.spare, self.spare + self.width)
+            self._draw(0, 1, step >> 2, self.spare, self.spare + self.width)
         for w in loop(self.width):
-            both = self.spare[((step >> 1) & 1) * self.width + w] * math.sqrt(2)
-            zero = both.re.like(0)
-            early[w], late[w] = Complex(both.re, zero), Complex(both.im, zero)
+            real_mode(w, self.spare[((step >> 1) & 1) * self.width + w])
 
 
 @dataclass

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torchspde.engines.cpu.grids import Box, Line
 from torchspde.engines.cpu.kernel.pointwise import compile_program
 from torchspde.engines.cpu.kernel.records import INSTRUCTION_WORDS, PRODUCTS, Base, Operation
 from torchspde.engines.cpu.simd.values import VECTOR_BYTES
@@ -17,10 +18,9 @@ _NOWHERE: Address = (Base.ZERO, 0)
 
 
 class Shape(NamedTuple):
-    """A path's tile: its modes, its padded points, and its vectors of samples."""
+    """A path's tile: its grid, and its vectors of samples."""
 
-    modes: int
-    points: int
+    grid: Line
     finest_modes: int
     width: int
     parts: int  # the real numbers in a coefficient
@@ -36,8 +36,8 @@ class Translation:
 
     def __init__(self, step: Step, adjoint: Adjoint | None, shape: Shape) -> None:
         self._shape, self._alive = shape, list[object]()  # what instructions point at
-        self._spectrum = shape.modes * shape.width * shape.parts * VECTOR_BYTES
-        self._grid = shape.points * shape.width * VECTOR_BYTES
+        self._spectrum = shape.grid.modes * shape.width * shape.parts * VECTOR_BYTES
+        self._grid = shape.grid.points * shape.width * VECTOR_BYTES
         self.bytes = dict.fromkeys((Base.OWN, Base.WORK, Base.TAPE), 0)
         self._states = [self._take(Base.OWN, self._spectrum) for _ in range(step.components)]
         self._zeros, self._ones = self._filled(0, vectors=True), self._filled(1, vectors=True)
@@ -59,7 +59,8 @@ class Translation:
 
     def _filled(self, value: float, vectors: bool) -> Address:
         """A constant spectrum, or a constant row of a table."""
-        modes, _, _, width, parts, dtype = self._shape
+        grid, _, width, parts, dtype = self._shape
+        modes = grid.modes
         count, lanes = (modes * width, VECTOR_BYTES // dtype.itemsize) if vectors else (modes, 1)
         array = torch.zeros(count, parts, lanes, dtype=dtype, device="cpu")
         array[:, 0] = value
@@ -68,7 +69,7 @@ class Translation:
 
     def _row(self, row: int | None) -> Address:
         shape = self._shape
-        entries = shape.modes + shape.parts - 1
+        entries = shape.grid.modes + shape.parts - 1
         size = entries * shape.parts * shape.dtype.itemsize
         return self._unit_row if row is None else (Base.TABLE, row * size)
 
@@ -77,7 +78,7 @@ class Translation:
         if kind == "normal":
             return (
                 Base.NORMAL + at,
-                place * self._spectrum // self._shape.modes * self._shape.finest_modes,
+                place * self._spectrum // self._shape.grid.modes * self._shape.finest_modes,
             )
         if kind == "output":
             return self._outputs[spectrum]
@@ -132,7 +133,7 @@ class Translation:
                 source = self._address(products[0].source)
             else:
                 self._sum(source := self._beside(grid), self._zeros, products)
-            self._emit(Operation.SYNTHESIS, "sine" in basis, grid, source)
+            self._emit(Operation.SYNTHESIS, self._shape.grid.argument(basis), grid, source)
         profiles = learnt.profiles if learnt else 0
         compiled = compile_program(program, self._shape.dtype, len(outputs), profiles)
         self._alive.append(compiled)
@@ -141,14 +142,15 @@ class Translation:
             grid, spectrum = self._nth(work, place), Spectrum("output", place, number)
             target = (not learnt and self._taped.get(spectrum)) or self._beside(grid)
             self._outputs[spectrum] = target
-            self._emit(Operation.ANALYSIS, "sine" in basis, target, grid)
+            self._emit(Operation.ANALYSIS, self._shape.grid.argument(basis), target, grid)
 
     def _nth(self, grids: Address, place: int) -> Address:
         return grids[0], grids[1] + place * self._grid
 
     def _beside(self, grid: Address) -> Address:
         """Room for a grid's coefficients. On a circle the transforms work in place."""
-        return grid if self._shape.parts == 2 else self._take(Base.WORK, self._spectrum)
+        circle = self._shape.parts == 2 and not isinstance(self._shape.grid, Box)
+        return grid if circle else self._take(Base.WORK, self._spectrum)
 
     def _update(self, step: Step) -> None:
         changes = [step.sum_for(Spectrum("change", c)) for c in range(step.components)]

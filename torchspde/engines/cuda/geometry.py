@@ -1,23 +1,17 @@
-"""Where the kernel of coupled paths finds their modes and grid points, and how it transforms them.
-
-See kernels/transforms.cuh. The axis that is packed counts as the last.
-"""
+"""The tables in which the kernel of coupled paths finds their modes, points and twiddles."""
 
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from torchspde.engines.step.description import Basis
-from torchspde.model.domain import Domain, Points, sizes
-from torchspde.noise.addresses import addresses
+from torchspde.engines.step.modes import Modes, Packed, cosine_phases
+from torchspde.model.domain import Domain, Points
 
 #: A larger prime takes a dense pass.
 LARGEST_BUTTERFLY = 16
-_CPU = torch.device("cpu")
 
 
 def is_circle(domain: Domain) -> bool:
@@ -44,105 +38,10 @@ def _last_passes(length: int, limit: int, last_limit: int) -> list[int]:
     return min(choices, key=lambda choice: (len(choice), max(choice), choice[-1]))
 
 
-class Packed(NamedTuple):
-    """A padded grid as a complex array.
-
-    Attributes:
-        axes: those of the domain, in the array's order.
-        halved: whether the last holds two values in a position. It cannot if it is odd.
-    """
-
-    axes: tuple[int, ...]
-    points: tuple[int, ...]
-    halved: bool
-
-    @classmethod
-    def of(cls, domain: Domain, padded: Points) -> "Packed":
-        """The array for a grid."""
-        counts = sizes(padded)
-        last = max(range(domain.ndim), key=lambda n: (domain.axes[n].half, counts[n] % 2 == 0, n))
-        axes = (*(n for n in range(domain.ndim) if n != last), last)
-        return cls(axes, tuple(counts[n] for n in axes), counts[last] % 2 == 0)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """That of the array."""
-        return (*self.points[:-1], self.points[-1] // (1 + self.halved))
-
-    @property
-    def dense(self) -> bool:
-        """Whether its transform has a dense pass."""
-        found = (radices(length, LARGEST_BUTTERFLY) for length in self.shape)
-        return any(radix > LARGEST_BUTTERFLY for passes in found for radix in passes)
-
-
-class Modes:
-    """The modes that threads own, with those that coarser grids have too in front.
-
-    Of a stored pair of conjugates, only the one that draws its normals is listed.
-
-    Attributes:
-        numbers: `[axes, modes]`, signed along a periodic axis.
-        counts: for each grid, how far down the list its modes reach.
-    """
-
-    def __init__(self, domain: Domain, grids: tuple[Points, ...]) -> None:
-        self.domain, entries = domain, domain.entries(grids[0])
-        vectors = [axis.numbers(count, _CPU).numpy() for axis, _, count in domain.each(entries)]
-        numbers = np.stack(np.meshgrid(*vectors, indexing="ij")).reshape(domain.ndim, -1)
-        self._periodic = np.array([axis.periodic for axis in domain.axes])
-        sign = np.zeros(numbers.shape[1], dtype=np.int64)
-        for along in numbers[self._periodic]:
-            sign = np.where(along != 0, np.sign(along), sign)
-        self.numbers = numbers
-        listed = np.flatnonzero((sign >= 0) & self.held_by(grids[0]))
-        lacking = np.sum([~self.held_by(grid)[listed] for grid in grids], axis=0)
-        self._entries = listed[np.argsort(lacking, kind="stable")]
-        self.numbers, self._finest = numbers[:, self._entries], grids[0]
-        self.counts = [int(np.flatnonzero(self.held_by(grid))[-1]) + 1 for grid in grids]
-
-    def held_by(self, points: Points) -> np.ndarray:
-        """Which of them a grid has."""
-        needed = abs(self.numbers) * (1 + self._periodic[:, None])
-        return np.asarray((needed < np.array(sizes(points))[:, None]).all(0))
-
-    def entries(self, points: Points) -> np.ndarray:
-        """Each one's place among a grid's coefficients, or −1."""
-        return np.where(self.held_by(points), self._flat(self.numbers, points), -1)
-
-    def mirrors(self, points: Points) -> np.ndarray:
-        """The same for its conjugate, where that is another stored entry."""
-        opposite = np.where(self._periodic[:, None], -self.numbers, self.numbers)
-        half = [axis.half for axis in self.domain.axes]
-        stored = (opposite != self.numbers).any(0) & (self.numbers[half] == 0).all(0)
-        return np.where(stored & self.held_by(points), self._flat(opposite, points), -1)
-
-    def _flat(self, numbers: np.ndarray, points: Points) -> np.ndarray:
-        return np.asarray(np.ravel_multi_index((*numbers,), self.domain.entries(points), "wrap"))
-
-    def addresses(self) -> np.ndarray:
-        """The words of `Address` in kernels/philox.cuh, `[2, modes]`."""
-        last, others, real, _ = (
-            part.numpy().ravel()[self._entries]
-            for part in addresses(self.domain, self._finest, _CPU)
-        )
-        return np.stack([last | real << 24, others])
-
-    def places(self, points: Points, packed: Packed, basis: Basis) -> np.ndarray:
-        """Each one's place in an array, or −1. Real coefficients lie two to a position."""
-        held, index = self.held_by(points), []
-        for axis, count in zip(packed.axes, packed.points, strict=True):
-            n, sine = self.numbers[axis], basis[axis] == "sine"
-            held &= (n > 0) | (not sine)
-            index.append((count - n if sine else n) % count)
-        if self.domain.is_complex:
-            return np.where(held, np.ravel_multi_index((*index,), packed.shape, "wrap"), -1)
-        half = packed.shape[-1]
-        second = index[-1] >= half
-        index[-1] = np.where(second, 2 * half - index[-1], index[-1])
-        return np.where(
-            held, 2 * np.ravel_multi_index((*index,), packed.shape, "wrap") + second, -1
-        )
+def is_dense(packed: Packed) -> bool:
+    """Whether an array's transform has a dense pass."""
+    found = (radices(length, LARGEST_BUTTERFLY) for length in packed.shape)
+    return any(radix > LARGEST_BUTTERFLY for passes in found for radix in passes)
 
 
 class Tables:
@@ -153,7 +52,8 @@ class Tables:
         self._integers: list[np.ndarray] = []
         self._twiddles: list[np.ndarray] = []
         if not is_circle(self.domain):
-            self._add(modes.addresses())
+            last, others, real = modes.addresses()
+            self._add(np.stack([last | real << 24, others]))  # the generator shifts that bit out
 
     def _add(self, values: np.ndarray) -> int:
         """Append to one of the tables, and return where."""
@@ -212,26 +112,16 @@ class Tables:
             constants[name] = 0 if is_circle(domain) else self._add(np.array(rows, dtype=np.int64))
         return constants, self._synthesis(packed, passes) if self.bases else []
 
-    def _walls(self, packed: Packed) -> list[bool]:
-        return [not self.domain.axes[axis].periodic for axis in packed.axes]
-
     def _order(self, packed: Packed, passes: Sequence[Sequence[int]]) -> np.ndarray:
         """The grid's points, in the order in which the last pass meets them."""
-        natural = [packed.points[packed.axes.index(n)] for n in range(len(packed.axes))]
-        points = np.arange(math.prod(natural)).reshape(natural).transpose(packed.axes)
-        for axis, (count, walls) in enumerate(zip(packed.points, self._walls(packed), strict=True)):
-            along = np.arange(count)
-            along = np.concatenate([along[::2], along[1::2][::-1]]) if walls else along
-            length = packed.shape[axis]
-            reversed_digits = np.arange(length).reshape(passes[axis][::-1]).T.ravel()
-            points = points.take(along.reshape(length, -1)[reversed_digits].ravel(), axis)
+        points = packed.order(self.domain, passes)
         return points.reshape(-1, passes[-1][-1], 1 + packed.halved).swapaxes(0, 1)
 
     def _phases(self, points: int) -> int:
-        return self._add(np.exp(0.5j * np.pi * np.arange(points // 2 + 1) / points) * 0.5**0.5)
+        return self._add(cosine_phases(points))
 
     def _synthesis(self, packed: Packed, passes: Sequence[Sequence[int]]) -> list[str]:
-        shape, walls = packed.shape, self._walls(packed)
+        shape, walls = packed.shape, packed.walls(self.domain)
         strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
         steps = [
             f"Cosines<{shape[axis]}, {strides[axis]}, {self._phases(shape[axis])}>"

@@ -10,13 +10,11 @@ from torch import Tensor
 
 from torchspde.engines.cuda import source
 from torchspde.engines.cuda.compiler import Kernel
-from torchspde.engines.cuda.geometry import Modes, Packed, Tables, is_circle
+from torchspde.engines.cuda.geometry import Tables, is_circle, is_dense
 from torchspde.engines.cuda.placement import Needs, place
 from torchspde.engines.step.description import Learnt, Step, transposed
+from torchspde.engines.step.modes import Packed, listed_modes
 from torchspde.model.domain import Domain, Points
-
-
-_modes = functools.lru_cache(maxsize=64)(Modes)
 
 
 class Path(NamedTuple):
@@ -48,7 +46,7 @@ class PathsKernel:
     ) -> None:
         self.paths, self.domain, self.dtype = paths, domain, dtype
         self.sobol, self.learnt = sobol, learnt
-        self.modes = _modes(domain, tuple(path.points for path in paths))
+        self.modes = listed_modes(domain, tuple(path.points for path in paths))
         self.counts, steps = self.modes.counts, [path.step for path in paths]
         self._adjoints = {step: transposed(step, learnt) for step in steps if learnt}
         self._taped = {step: self._adjoints[step].taped if learnt else [] for step in steps}
@@ -71,7 +69,7 @@ class PathsKernel:
             positions=max(self.positions),
             widest=max((max(len(s.inputs), len(s.outputs)) for s in self._stages), default=0),
             operations=sum(len(stage.program.nodes) for stage in steps[0].stages),
-            dense=bool(self._stages) and any(own.dense for own in packed),
+            dense=bool(self._stages) and any(map(is_dense, packed)),
         )
         self.placement = place(needs, shared_limit)
         self._on_device: dict[object, Tensor] = {}

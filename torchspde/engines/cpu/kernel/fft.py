@@ -185,7 +185,7 @@ def _any_prime(step: _Pass, spare: ComplexArray) -> None:
 
 
 @subroutine
-def _transform(
+def complex_transform(
     data: ComplexArray,
     rows: Value,
     width: Value,
@@ -195,6 +195,7 @@ def _transform(
     *,
     sign: int,
 ) -> None:
+    """In place, on `rows` of `width` entries each. They may hold several transforms in turn."""
     for index in loop(passes[0]):
         entry = passes + 3 * (index if sign > 0 else passes[0] - 1 - index)
         step = _Pass(data, rows, width, entry[1], entry[2], table + entry[3], sign)
@@ -205,7 +206,7 @@ def _transform(
                 _unrolled(step, radix)
 
 
-def _untangle(a: Complex, b: Complex, factor: Complex) -> tuple[Complex, Complex]:
+def untangle(a: Complex, b: Complex, factor: Complex) -> tuple[Complex, Complex]:
     """Between the modes k and N/2 − k of a real field, and those of its packed values."""
     even, odd = a + b.conj(), factor * (a - b.conj())
     return even + odd, (even - odd).conj()
@@ -249,15 +250,17 @@ class Transform:
                 mean, sawtooth = ends(integer(0), w), ends(self.modes, w)
                 out[w] = Complex(mean + sawtooth, mean - sawtooth)
         for k, other, w in self._pairs():
-            a, b = _untangle(read(k, w), read(other, w), self.table[k])
+            a, b = untangle(read(k, w), read(other, w), self.table[k])
             out[k * self.width + w], out[other * self.width + w] = a, b
         for k, w in self._middle():
             out[k * self.width + w] = read(k, w).conj() * 2
-        _transform(out, self.modes, self.width, self.passes, self.table, self.spare, sign=1)
+        complex_transform(out, self.modes, self.width, self.passes, self.table, self.spare, sign=1)
 
     def forward(self, values: ComplexArray) -> None:
         """The first half of the analysis, in place. `coefficients` is the second."""
-        _transform(values, self.modes, self.width, self.passes, self.table, self.spare, sign=-1)
+        complex_transform(
+            values, self.modes, self.width, self.passes, self.table, self.spare, sign=-1
+        )
 
     def coefficients(
         self,
@@ -275,7 +278,7 @@ class Transform:
                 ends(self.modes, w, (z.re - z.im) * 2)
         for k, other, w in self._pairs():
             first, second = packed[k * self.width + w], packed[other * self.width + w]
-            a, b = _untangle(first, second, self.table[k].conj())
+            a, b = untangle(first, second, self.table[k].conj())
             write(k, w, a)
             write(other, w, b)
         for k, w in self._middle():

@@ -39,7 +39,10 @@ class _Instruction:
 
     def synthesis(self) -> None:
         source, grid = self.coefficients(1), self.tile.grids(self.address(0))
-        self.path.basis(self.argument).synthesise(lambda mode, at: source[at], grid)
+        if self.tile.variant.box:
+            self.path.box(self.argument).synthesise(source, grid)
+        else:
+            self.path.basis(self.argument).synthesise(lambda mode, at: source[at], grid)
 
     def program(self) -> None:
         inputs, work, sums = map(self.address, range(3))
@@ -50,6 +53,9 @@ class _Instruction:
     def analysis(self) -> None:
         target, grid = self.coefficients(0), self.tile.grids(self.address(1))
         scale = self.path.scale
+        if self.tile.variant.box:
+            self.path.box(self.argument).analyse(grid, target, scale)
+            return
 
         def write(mode: Value, at: Value, value: Any) -> None:
             target[at] = value * scale

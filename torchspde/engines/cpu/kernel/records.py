@@ -13,6 +13,7 @@ class Variant(NamedTuple):
 
     walls: bool  # coefficients are real
     padded: bool
+    box: bool  # there are several axes
 
 
 class Operation(enum.IntEnum):
@@ -22,7 +23,7 @@ class Operation(enum.IntEnum):
     """
 
     SUM = 0  # target, start, then a row and a source for each of `argument` products
-    SYNTHESIS = 1  # grid, coefficients; the argument says whether they are of sines
+    SYNTHESIS = 1  # grid, coefficients; the argument stands for the basis
     PROGRAM = 2  # the inputs, the grids that it works on, its sums; the argument is its address
     ANALYSIS = 3  # coefficients, grid
     GRADIENT = 4  # sums, adjoint, source
@@ -43,15 +44,27 @@ class Base(enum.IntEnum):
 
 
 @dataclass
+class AxisRecord:
+    """An axis of a box's packed grid."""
+
+    length: Any
+    stride: Any
+    passes: Any  # as in `fft.plan`
+    factors: Any
+    phases: Any  # 0 if it is periodic
+
+
+@dataclass
 class PathRecord:
     """One of the coupled paths. Offsets and lengths count bytes of the scratch."""
 
-    modes: Any  # the points between walls, and half of them on a circle
+    modes: Any  # the length of its list of modes
     pairs: Any  # half the points of the padded grid
     stride: Any  # steps of the finest path in one of this path's
-    passes: Any  # the three parts of `fft.plan`
+    passes: Any  # for one axis, the three parts of `fft.plan`
     factors: Any
     phases: Any
+    axes: Any  # for several, their records
     scale: Any  # the address of the analysis's factor
     instructions: Any  # their number, and then themselves
     table: Any
@@ -88,6 +101,7 @@ class Job:
     path_count: Any
     components: Any
     keys: Any  # for each component
+    addresses: Any  # in a box, `Modes.addresses`
     first_sample: Any
     sample_step: Any
     samples: Any
@@ -107,7 +121,8 @@ class Job:
     lead: Any = 0  # the address of their generator, or 0
     lead_request: Any = 0
     lead_offset: Any = 0  # [blocks, rows, width] real vectors: what each block has yet to add up to
-    lead_modes: Any = 0
+    lead_modes: Any = 0  # how far down the list of modes it reaches
+    lead_places: Any = 0  # each one's entry, or −1
     lead_entries: Any = 0
     block_length: Any = 0
     block_lag: Any = 0

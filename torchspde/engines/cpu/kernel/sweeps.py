@@ -77,7 +77,8 @@ def _check_finite(tile: Tile, failed: Array) -> None:
 
 
 def _multiplicity(tile: Tile, mode: Value, kind: Any) -> Value:
-    return where(mode == 0, constant(1, kind), tile.parts)
+    real = tile.real[mode] != 0 if tile.variant.box else mode == 0
+    return where(real, constant(1, kind), tile.parts)
 
 
 def _add_cotangent(tile: Tile, path: Path, save: Value) -> None:

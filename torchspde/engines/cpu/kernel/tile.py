@@ -1,7 +1,7 @@
 """The kernel's view of its memory: the tile of samples, its noise and its paths.
 
-A coefficient is `Complex` on a circle and `Real` between walls. Grid values are always packed in
-pairs, as complex numbers.
+A coefficient is `Complex` if some axis is periodic, and else `Real`. Grid values are always
+packed in pairs, as complex numbers.
 """
 
 import math
@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from torchspde.engines.cpu.kernel.basis import Circle, Walls
+from torchspde.engines.cpu.kernel.box import Box
 from torchspde.engines.cpu.kernel.fft import Transform
 from torchspde.engines.cpu.kernel.records import Job, PathRecord, Variant
 from torchspde.engines.cpu.noise import TileNoise
@@ -42,6 +43,8 @@ class Tile:
         zero = constant(0, kind, self.lanes)
         self.zero: Any = Real(zero) if variant.walls else Complex(zero, zero)
         self.start = integer(0)
+        #: In a box, whether each mode is its own conjugate.
+        self.real = Array(self.job.addresses, I64) + 2 * self.modes
 
     def grids(self, address: Value) -> ComplexArray:
         """Vectors of packed grid values."""
@@ -100,7 +103,8 @@ class Tile:
             for component in loop(job.components):
                 keys = Array.of_vectors(job.keys, I64) + component * (2 * ROUNDS)
                 held = self.grids(self.scratch + job.real_mode_offset) + 2 * component * job.width
-                noise = TileNoise(keys, first, last, apart, job.width, held)
+                addresses = Array(job.addresses, I64) if self.variant.box else None
+                noise = TileNoise(keys, first, last, apart, job.width, held, addresses)
                 rows = [self._normals_of(step + later, component) for later in range(period)]
                 if self.variant.walls:
                     self._draw_real(noise, step, rows)
@@ -125,11 +129,12 @@ class Tile:
         for component in loop(job.components):
             normals = self._normals_of(step, component)
             for mode in loop(job.lead_modes):
-                entry = component * job.lead_entries + mode
+                driven = Array(job.lead_places, I64)[mode]
+                entry = component * job.lead_entries + where(driven < 0, 0, driven)
                 cosine, sine = turns[entry], turns[entries + entry]
                 first = (block * entries + entry) * self.parts * job.width
                 targets = self.grids(self.scratch + job.lead_offset).parts + first
-                for w in loop(job.width):
+                for w in loop(where(driven < 0, 0, job.width)):
                     at, steered = mode * job.width + w, []
                     for part, normal in enumerate(normals[at].parts):
                         target = targets[part * job.width + w]
@@ -150,11 +155,19 @@ class Path:
         self.saves = Array(record.saves, I64)
         self.next_save = tile.next_saves + index
         self.scale = Array(record.scale, tile.kind)[0]
-        spare = tile.grids(tile.scratch + job.spare_offset)
+        self._spare = spare = tile.grids(tile.scratch + job.spare_offset)
         self.transform = Transform.at(record.pairs, job.width, record.passes, record.factors, spare)
 
+    def box(self, places: Value) -> Box:
+        """The way between coefficients and a grid of several axes."""
+        tile, record = self.tile, self.record
+        sizes = record.modes, record.pairs, tile.job.width
+        return Box(
+            record.axes, Array(places, I64), tile.real, *sizes, self._spare, tile.variant.walls
+        )
+
     def basis(self, sine: Value) -> Circle:
-        """The way between coefficients and the grid."""
+        """The way between coefficients and a grid of one axis."""
         tile, record = self.tile, self.record
         if not tile.variant.walls:
             return Circle(self.transform, record.modes, tile.variant.padded)

@@ -1,12 +1,7 @@
 // Between a sample's coefficients and its grid values, in place, in up to three dimensions.
 //
-// SIGN is 1 for the synthesis, and −1 for the analysis, which takes the same steps in reverse:
-//  1. Along an axis with walls, the cosines k and N − k make the Fourier modes of the grid with its
-//     even points first, and its odd ones after them in reverse (Makhoul 1980).
-//  2. Two neighbouring real values along the last axis are packed as one complex value. So no
-//     sample shares a number with another.
-//  3. Passes of butterflies leave the values in digit-reversed order, which a pointwise program
-//     does not mind. The last pass is in step.cuh, with the program.
+// The three steps are those of `Packed` in step/modes.py. SIGN is 1 for the synthesis, and −1 for
+// the analysis. The last pass is in step.cuh, with the program.
 #pragma once
 #include "butterflies.cuh"
 #include "team.cuh"
@@ -35,9 +30,6 @@ template <int LENGTH, int STRIDE, int PHASES> struct Cosines {
 };
 
 // Step 2. Its factors are i·exp(iπk/HALF). The analysis gives twice the sum over the grid.
-//
-// Position k of a row holds the mode k; between walls, cosine k − i·cosine (2·HALF − k), and at
-// position 0, cosine 0 − i·cosine HALF. What is not the spectrum of a real field is ignored.
 template <int OUTER, int INNER, int HALF, int FACTORS, int PHASES> struct Packing {
   // The row of the opposite modes on the other axes, whose lengths are OUTER and INNER.
   static INLINE unsigned opposite(unsigned row) {

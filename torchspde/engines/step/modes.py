@@ -1,0 +1,143 @@
+"""How the fused engines list the modes of coupled grids, and lay them out for a transform."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchspde.engines.step.description import Basis
+from torchspde.model.domain import Domain, Points, sizes
+from torchspde.noise.addresses import addresses
+
+_CPU = torch.device("cpu")
+
+
+class Packed(NamedTuple):
+    """A padded grid as a complex array, in which a transform works in place.
+
+    A synthesis takes three steps, and an analysis takes them in reverse:
+
+    1. Along an axis with walls, the cosines k and N − k make the Fourier modes of the grid with its
+       even points first, and its odd ones after them in reverse (Makhoul 1980).
+    2. Two neighbouring real values along the last axis are packed as one complex value. Position k
+       of a row holds the mode k; between walls, cosine k − i·cosine (N − k), and at position 0,
+       cosine 0 − i·cosine N/2. What is not the spectrum of a real field is ignored.
+    3. Passes of butterflies leave the values in digit-reversed order, which a pointwise program
+       does not mind.
+
+    Attributes:
+        axes: those of the domain, in the array's order.
+        halved: whether the last holds two values in a position. It cannot if it is odd.
+    """
+
+    axes: tuple[int, ...]
+    points: tuple[int, ...]
+    halved: bool
+
+    @classmethod
+    def of(cls, domain: Domain, padded: Points) -> "Packed":
+        """The array for a grid."""
+        counts = sizes(padded)
+        last = max(range(domain.ndim), key=lambda n: (domain.axes[n].half, counts[n] % 2 == 0, n))
+        axes = (*(n for n in range(domain.ndim) if n != last), last)
+        return cls(axes, tuple(counts[n] for n in axes), counts[last] % 2 == 0)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the array."""
+        return (*self.points[:-1], self.points[-1] // (1 + self.halved))
+
+    def walls(self, domain: Domain) -> list[bool]:
+        """Whether each of its axes has walls."""
+        return [not domain.axes[axis].periodic for axis in self.axes]
+
+    def order(self, domain: Domain, passes: Sequence[Sequence[int]]) -> np.ndarray:
+        """Which grid point each value belongs to, after these radices along each axis."""
+        natural = [self.points[self.axes.index(n)] for n in range(len(self.axes))]
+        points = np.arange(math.prod(natural)).reshape(natural).transpose(self.axes)
+        for axis, (count, walls) in enumerate(zip(self.points, self.walls(domain), strict=True)):
+            along, length = np.arange(count), self.shape[axis]
+            along = np.concatenate([along[::2], along[1::2][::-1]]) if walls else along
+            reversed_digits = np.arange(length).reshape(passes[axis][::-1]).T.ravel()
+            points = points.take(along.reshape(length, -1)[reversed_digits].ravel(), axis)
+        return points
+
+
+def cosine_phases(points: int) -> np.ndarray:
+    """What turns the cosines of an axis with so many points into Fourier modes."""
+    return np.exp(0.5j * np.pi * np.arange(points // 2 + 1) / points) * 0.5**0.5
+
+
+class Modes:
+    """The modes of coupled grids, the finest first, as one list. It has the coarse ones in front.
+
+    Of a stored pair of conjugates, only the one that draws its normals is listed.
+
+    Attributes:
+        numbers: `[axes, modes]`, signed along a periodic axis.
+        counts: for each grid, how far down the list its modes reach.
+    """
+
+    def __init__(self, domain: Domain, grids: tuple[Points, ...]) -> None:
+        self.domain, self.grids, entries = domain, grids, domain.entries(grids[0])
+        vectors = [axis.numbers(count, _CPU).numpy() for axis, _, count in domain.each(entries)]
+        numbers = np.stack(np.meshgrid(*vectors, indexing="ij")).reshape(domain.ndim, -1)
+        self._periodic = np.array([axis.periodic for axis in domain.axes])
+        sign = np.zeros(numbers.shape[1], dtype=np.int64)
+        for along in numbers[self._periodic]:
+            sign = np.where(along != 0, np.sign(along), sign)
+        self.numbers = numbers
+        listed = np.flatnonzero((sign >= 0) & self.held_by(grids[0]))
+        lacking = np.sum([~self.held_by(grid)[listed] for grid in grids], axis=0)
+        self._entries = listed[np.argsort(lacking, kind="stable")]
+        self.numbers = numbers[:, self._entries]
+        self.counts = [int(np.flatnonzero(self.held_by(grid))[-1]) + 1 for grid in grids]
+
+    def held_by(self, points: Points) -> np.ndarray:
+        """Which of them a grid has."""
+        needed = abs(self.numbers) * (1 + self._periodic[:, None])
+        return np.asarray((needed < np.array(sizes(points))[:, None]).all(0))
+
+    def entries(self, points: Points) -> np.ndarray:
+        """Each one's place among a grid's coefficients, or −1."""
+        return np.where(self.held_by(points), self._flat(self.numbers, points), -1)
+
+    def mirrors(self, points: Points) -> np.ndarray:
+        """The same for its conjugate, where that is another stored entry."""
+        opposite = np.where(self._periodic[:, None], -self.numbers, self.numbers)
+        half = [axis.half for axis in self.domain.axes]
+        stored = (opposite != self.numbers).any(0) & (self.numbers[half] == 0).all(0)
+        return np.where(stored & self.held_by(points), self._flat(opposite, points), -1)
+
+    def _flat(self, numbers: np.ndarray, points: Points) -> np.ndarray:
+        return np.asarray(np.ravel_multi_index((*numbers,), self.domain.entries(points), "wrap"))
+
+    def addresses(self) -> np.ndarray:
+        """Their `last`, `others` and `real` of `Addresses`, `[3, modes]`."""
+        last, others, real, _ = (
+            part.numpy().ravel()[self._entries]
+            for part in addresses(self.domain, self.grids[0], _CPU)
+        )
+        return np.stack([last, others, real])
+
+    def places(self, points: Points, packed: Packed, basis: Basis) -> np.ndarray:
+        """Each one's place in an array, or −1. Real coefficients lie two to a position."""
+        held, index = self.held_by(points), []
+        for axis, count in zip(packed.axes, packed.points, strict=True):
+            n, sine = self.numbers[axis], basis[axis] == "sine"
+            held &= (n > 0) | (not sine)
+            index.append((count - n if sine else n) % count)
+        if self.domain.is_complex:
+            return np.where(held, np.ravel_multi_index((*index,), packed.shape, "wrap"), -1)
+        half = packed.shape[-1]
+        second = index[-1] >= half
+        index[-1] = np.where(second, 2 * half - index[-1], index[-1])
+        return np.where(
+            held, 2 * np.ravel_multi_index((*index,), packed.shape, "wrap") + second, -1
+        )
+
+
+listed_modes = functools.lru_cache(maxsize=64)(Modes)
