@@ -28,7 +28,8 @@ MODULES = [
 ]
 # The library's packages call these on each other. They have no underscore, but are not public.
 INTERNAL = {
-    "Domain": "__init__ admissible analyse as_points axes check_points constant covering dims "
+    "Domain": "__init__ admissible analyse as_points average axes check_points constant covering "
+    "dims uniform "
     "dtype each entries evaluate grid is_complex is_mode lift lifted multiplicity per_axis points "
     "project resize restrict squared_norm stores_conjugates symmetrise_ synthesise variance "
     "wavenumbers with_series without_lift",

@@ -26,7 +26,7 @@ def choose_engine(
     if not isinstance(found, str):
         try:
             with full_precision(spde.device):
-                return FusedEngine(plain.scheme, plain.capture, found), None
+                return FusedEngine(plain, found, grids[0] if grids else None), None
         except UntraceableError as error:
             found = str(error)
     if settings.engine == "fused":
@@ -39,8 +39,6 @@ def _obstacle(spde: SPDE, settings: Settings, counts: Sequence[int]) -> str | No
         return 'engine="torch" was asked for'
     if settings.higher_order:
         return "higher_order=True needs the whole autograd graph"
-    if spde.drift is not None:
-        return "the fused engine takes pointwise terms only, and there is a drift"
     if settings.engine == "auto" and not spde.linear_and_additive:
         for count in filter(_has_large_prime, counts):
             return f"{count} points have a prime factor above {_LARGEST_PRIME}, which is slow"

@@ -47,7 +47,7 @@ class Solver:
         self.memory_budget = memory_budget(settings, self.spde.device)
         self.room = self.memory_budget // 2
         self.torch_engine = TorchEngine(scheme, self.capture)
-        self.engine, self.engine_reason = choose_engine(
+        self.engine, self._reason = choose_engine(
             self.torch_engine, settings, self.memory_budget, grids
         )
         self.finest_points = self.spde.domain.check_points(2)
@@ -59,6 +59,11 @@ class Solver:
         self._bytes_per_point: float | None = None
         self._learns_decay: bool | None = None
         self._responds: bool | None = None  # None until a replay asks the quantity's derivative
+
+    @property
+    def engine_reason(self) -> str | None:
+        """Why the torch engine ran, if it did, on all grids or on some."""
+        return self._reason or getattr(self.engine, "reason", None)
 
     def modes(self, points: Points) -> Modes:
         """The ingredients on a grid's modes."""

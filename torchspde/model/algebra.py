@@ -18,6 +18,7 @@ from torch import Tensor
 from torchspde.model.axis import Axis, Series, moved
 from torchspde.model.domain import Domain, sizes
 from torchspde.model.time_loop import OnHost
+from torchspde.model.traceable import is_traced
 
 if TYPE_CHECKING:
     from torchspde.model.field import Field
@@ -134,8 +135,9 @@ def shift(field: Field, other: Any) -> Field:
     amount, basis = factor(field, other), general_basis(field)
     if field._coefficients is None or basis != field.basis:
         return _result(field._on_grid() + amount, basis, field)
-    one = basis.constant(field.points, field.device).to(field.dtype)
-    return field.with_coefficients(field.coefficients + amount * one)
+    uniform = basis.uniform(amount, field.points, field.device)
+    uniform = uniform if is_traced(uniform) else uniform.to(field.dtype)
+    return field.with_coefficients(field.coefficients + uniform)
 
 
 def multiply(a: Field, b: Field) -> Field:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchspde import checks
 from torchspde.model.axis import Axis, Series, along, constant_table
 from torchspde.model.precision import exact_matmul
+from torchspde.model.traceable import traceable
 
 MAX_AXES = 3
 MAX_POINTS = 2**24  # the noise's counter has 24 bits for the signed mode of the last axis
@@ -165,6 +166,7 @@ class Domain:
         """Which entries of a grid's coefficients are modes. Do not change the result."""
         return _is_mode(self, points, device)
 
+    @traceable
     def synthesise(self, coefficients: Tensor, points: Points | None = None) -> Tensor:
         """Values on a grid, by default the coefficients' own. A coarser one samples them."""
         own = sizes(self.points(coefficients))
@@ -183,6 +185,7 @@ class Domain:
             values = axis.synthesise(values, dim, wanted[dim])
         return values
 
+    @traceable
     def analyse(self, values: Tensor) -> Tensor:
         """The discrete transform of grid values. A periodic axis's entry N/2 is not cleared."""
         for axis, dim in self._walled:
@@ -192,6 +195,7 @@ class Domain:
         coefficients = torch.fft.rfftn(values, dim=self._periodic, norm="forward")
         return coefficients if self._scale == 1 else coefficients * self._scale
 
+    @traceable
     def project(self, values: Tensor) -> Tensor:
         """The coefficients of grid values: their transform, less a periodic axis's sawtooth."""
         coefficients = self.analyse(values)
@@ -199,6 +203,7 @@ class Domain:
             coefficients.select(dim, values.shape[dim] // 2).zero_()
         return coefficients
 
+    @traceable
     def resize(self, coefficients: Tensor, points: Points) -> Tensor:
         """Project on the modes of another grid, padding with zeros."""
         for axis, dim, count in self.each(sizes(points)):
@@ -235,6 +240,12 @@ class Domain:
         """The projection of the function 1 on a grid's modes, in float64."""
         return self._product(points, device, walls=False)
 
+    @traceable
+    def uniform(self, amount: Any, points: Points, device: torch.device) -> Tensor:
+        """The projection of a number, or of a number for each function, in its precision."""
+        one = self.constant(points, device)
+        return (one.to(amount.dtype) if getattr(amount, "ndim", 0) else one) * amount
+
     def lift(self, points: Points, device: torch.device) -> Tensor:
         """In float64, the coefficients of the function that is linear between the walls' values."""
         return self._product(points, device, walls=True) * self.lifted
@@ -253,6 +264,7 @@ class Domain:
             product = product * along(factor, dim)
         return product
 
+    @traceable
     def without_lift(self, coefficients: Tensor) -> Tensor:
         """The projection on the modes alone: lines between walls are expanded in sines."""
         for axis, dim in self._walled:
@@ -262,6 +274,7 @@ class Domain:
                 coefficients = coefficients + coefficients.narrow(dim, 0, 1) * change
         return coefficients
 
+    @traceable
     def squared_norm(self, coefficients: Tensor) -> Tensor:
         """The squared L² norm."""
         other = coefficients = coefficients.resolve_conj()
@@ -286,11 +299,20 @@ class Domain:
         weights = _pair_weights(self, parts.shape[-1 - self.ndim : -1], parts.dtype, parts.device)
         return exact_matmul(products.flatten(-1 - self.ndim), weights)
 
+    @traceable
+    def average(self, coefficients: Tensor) -> Tensor:
+        """The average over space."""
+        average = coefficients
+        for axis, dim in self.each():
+            average = axis.average(average, dim)
+        return average.real.reshape(coefficients.shape[: -self.ndim])
+
     def norm_slopes(self, coefficients: Tensor) -> Tensor:
         """Half the gradient of `squared_norm`, if no wall has a value."""
         entries, dtype = coefficients.shape[-self.ndim :], coefficients.dtype
         return coefficients * _multiplicity(self, entries, dtype, coefficients.device)
 
+    @traceable
     def evaluate(self, coefficients: Tensor, x: Sequence[Tensor]) -> Tensor:
         """Values at any float64 positions, one tensor for each axis; their shape comes last."""
         x = torch.broadcast_tensors(*x)

@@ -18,6 +18,7 @@ from torchspde.model.axis import in_transform, moved, padded
 from torchspde.model.domain import MAX_AXES, Domain, Points, check_domain, describe, sizes
 from torchspde.model.evaluation import Wavenumbers, refuse
 from torchspde.model.time_loop import worth_checking
+from torchspde.model.traceable import is_traced
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -268,15 +269,14 @@ class Field:
 
     def mean(self) -> Tensor:
         """The average over space."""
-        average = self.coefficients
-        for axis, dim in self.basis.each():
-            average = axis.average(average, dim)
-        return average.real.reshape(self.shape)
+        return self.basis.average(self.coefficients)
 
     def norm(self) -> Tensor:
         """The L² norm over space."""
         coefficients = self.coefficients
-        if coefficients.requires_grad and not (self.basis.lifted or in_transform()):
+        if coefficients.requires_grad and not (
+            self.basis.lifted or in_transform() or is_traced(coefficients)
+        ):
             return _Norm.apply(coefficients, self.basis)
         square = self.basis.squared_norm(coefficients)
         return safe_sqrt(square.clamp(min=0) if self.basis.lifted else square)

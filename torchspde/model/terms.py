@@ -102,10 +102,16 @@ def check_diagonal_multiplier(spde: SPDE, scheme: str) -> None:
 
 def drift(spde: SPDE, states: Tensor, time: Tensor) -> Tensor:
     """The drift's projection on the modes of the states, `[batch, component?, *entries]`."""
-    assert spde.drift is not None
     domain, points = spde.domain, spde.domain.points(states)
     padded = spde.padded(points)
-    u = spde.field(states.clone() if padded == points else domain.resize(states, padded))
+    states = states.clone() if padded == points else domain.resize(states, padded)
+    return padded_drift(spde, states, time, points)
+
+
+def padded_drift(spde: SPDE, states: Tensor, time: Tensor, points: Points) -> Tensor:
+    """The drift of states on the padded grid, which it may change, on the modes of `points`."""
+    assert spde.drift is not None
+    domain, u = spde.domain, spde.field(states)
     u._lazy = True
     try:
         result = spde.drift(u, time)
@@ -126,7 +132,7 @@ def _projected(result: Any, like: Field, points: Points) -> Tensor:
     """A drift's result, which may be a number, grid values or a field, as coefficients."""
     domain, grid = like.domain, sizes(like.points)
     if isinstance(result, numbers.Real) or (isinstance(result, Tensor) and result.ndim == 0):
-        coefficients = domain.constant(points, like.device).mul(result)  # type: ignore[arg-type]
+        coefficients = domain.uniform(result, points, like.device)
     elif isinstance(result, Tensor) and not result.is_complex():
         if not _broadcasts(result.shape, (*like.shape, *grid)) or result.ndim < domain.ndim:
             raise ValueError(

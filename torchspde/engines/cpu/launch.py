@@ -2,6 +2,7 @@
 
 import functools
 import math
+import struct
 from array import array
 from collections.abc import Sequence
 from dataclasses import MISSING, fields
@@ -84,7 +85,7 @@ class CpuBackend:
         layout = self._layout(steps, segment, None)
         saved = [layout.result(path, len(saves)) for path, saves in enumerate(segment.saves)]
         more = [{"result": result.data_ptr()} for result in saved]
-        failed = layout.run(segment, layout.listed(inputs), more)[0]
+        failed = layout.run(segment, self.spde.final_time, layout.listed(inputs), more)[0]
         return [
             p.grid.unlisted(u, True) for p, u in zip(layout.paths, saved, strict=True)
         ], not failed
@@ -116,7 +117,9 @@ class CpuBackend:
                     "cotangent_mode_stride": strides[-1],
                 }
             )
-        parameters, tables, profiles = layout.gradients(layout.run(segment, inputs, more), inputs)
+        parameters, tables, profiles = layout.gradients(
+            layout.run(segment, self.spde.final_time, inputs, more), inputs
+        )
         tables = [grid.unlisted(table) for grid, table in zip(grids, tables, strict=True)]
         starts = [s if s is None else g.unlisted(s) for g, s in zip(grids, starts, strict=True)]
         return Inputs(parameters, tables, profiles, starts)
@@ -133,6 +136,10 @@ class CpuBackend:
 def _plain(tensor: Tensor) -> Tensor:
     """A tensor whose memory holds its values."""
     return tensor.resolve_conj().resolve_neg() if tensor.is_conj() or tensor.is_neg() else tensor
+
+
+def _bits(number: float) -> int:
+    return int(struct.unpack("q", struct.pack("d", number))[0])
 
 
 def _blank(kind: type[Record], **known: int) -> Record:
@@ -252,7 +259,9 @@ class _Layout:
         )
         return Inputs(inputs.parameters, tables, inputs.profiles, states)
 
-    def run(self, segment: Segment, inputs: Inputs, more: Sequence[dict[str, int]]) -> np.ndarray:
+    def run(
+        self, segment: Segment, final_time: float, inputs: Inputs, more: Sequence[dict[str, int]]
+    ) -> np.ndarray:
         """Run the kernel, with `more` in each path's record. Returns its totals."""
         alive: list[Any] = []
         records = array("q")
@@ -269,6 +278,7 @@ class _Layout:
                 start_sample_stride=strides[0],
                 start_component_stride=strides[1],
                 start_mode_stride=strides[-1],
+                step_size=_bits(final_time / path.resolution.steps),
                 saves=saves.buffer_info()[0],
                 save_count=len(saves),
             )
@@ -284,10 +294,13 @@ class _Layout:
             "first_step": span.start,
             "stop_step": span.stop,
             "parameters": inputs.parameters.data_ptr(),
+            "parameter_count": inputs.parameters.shape[0],
+            "parameter_offset": scratch,
         }
+        scratch += VECTOR_BYTES * (1 + inputs.parameters.nbytes // VECTOR_BYTES)
         if stream.sobol and (lead := stream.sobol.lead(stream)):
             generator = sobol.Generator(lead, samples)
-            job |= self._lead(lead, generator, span)
+            job |= self._lead(lead, generator, span) | {"lead_offset": scratch}
             scratch += sobol.padded_blocks(lead) * len(lead.rate) * self.width * VECTOR_BYTES
         words = array("q", job.values())
         totals = max(1, self._totals)
@@ -306,7 +319,6 @@ class _Layout:
         return {
             "lead": generator.function.address,
             "lead_request": generator.request.data_ptr(),
-            "lead_offset": self._used,
             "lead_modes": len(places),
             "lead_places": threads.address(places),
             "lead_entries": math.prod(lead.shape) // self._job.components,

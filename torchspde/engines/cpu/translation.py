@@ -101,7 +101,7 @@ class Translation:
         sums = _NOWHERE
         if isinstance(step, Adjoint):
             rows = {row: self._take(Base.OWN, self._spectrum) for row in step.rows}
-            _, profiles, parameters = step.learnt
+            profiles, parameters = step.learnt.profiles, step.learnt.parameters
             sums = self._take(Base.OWN, profiles * self._grid + len(parameters) * VECTOR_BYTES)
         for number in range(len(step.stages)):
             self._stage(step, number, sums)

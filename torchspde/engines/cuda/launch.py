@@ -201,6 +201,7 @@ class _Launch:
             "PathJob",
             table=readable(inputs.tables[index]).contiguous(),
             profiles=inputs.profiles[index].contiguous(),
+            step_size=float(spde.final_time / self.segment.resolutions[index].steps),
             start=self._view(inputs.states[index][:, None]),
             result=self._view(result),
             saves=earlier,

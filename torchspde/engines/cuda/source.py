@@ -38,6 +38,7 @@ _LEAVES = {
     "weight": "point.weight[{}]",
     "profile": "point.profile({})",
     "parameter": "point.parameter({})",
+    "time": "point.time()",
 }
 
 

@@ -75,11 +75,13 @@ class Learnt(NamedTuple):
         all_rows: whether the other rows do, which makes the tape longer.
         profiles: how many profiles, from the first on.
         parameters: the slots of parameters.
+        rows: some rows that do in any case.
     """
 
     all_rows: bool
     profiles: int
     parameters: tuple[int, ...]
+    rows: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +134,7 @@ def transposed(step: Step, learnt: Learnt) -> Adjoint:
     gradients = [
         Product(opposite(target), row, source)
         for target, row, source in step.products
-        if row is not None and (learnt.all_rows or source.kind == "normal")
+        if row is not None and (learnt.all_rows or row in learnt.rows or source.kind == "normal")
     ]
     stages = [
         Stage(adjoint(program, [*_leaves(len(inputs), learnt)]), outputs, inputs)

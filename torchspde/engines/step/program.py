@@ -21,7 +21,7 @@ class Node(NamedTuple):
 
     A leaf's `literal` is a "number" itself, or else its place among its kind: an "input" differs
     between samples, a "profile" only between grid points, and a "parameter" is a scalar. A "weight"
-    is the cotangent of an output.
+    is the cotangent of an output, and the "time" is that at the start of the step.
     """
 
     name: str

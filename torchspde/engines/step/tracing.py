@@ -5,9 +5,11 @@ in torch as usual, and enters the program as a run-time scalar, as do Python num
 of a value never needs a new compilation.
 """
 
+import copy
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -38,26 +40,45 @@ class Recorder(Builder):
         self.parameters: list[float | Tensor] = []
         self._slots: dict[Any, int] = {}
 
-    def call(self, name: str, fn: Callable[..., Any], arguments: Sequence[Symbol]) -> list[Symbol]:
-        """Record a function that takes and returns a value for each component."""
+    def copy(self) -> "Recorder":
+        """One that goes on from here by itself."""
+        other = copy.copy(self)
+        for name in ("nodes", "_numbers", "parameters", "_slots"):
+            setattr(other, name, copy.copy(getattr(self, name)))
+        return other
+
+    @contextmanager
+    def calling(self, name: str) -> Iterator[None]:
+        """Inside, the user's function of this name runs. Whatever goes wrong is untraceable."""
         try:
-            generator = torch.get_rng_state()
-            result = fn(*(_Traced.of(self, argument.node) for argument in arguments))
-            if not torch.equal(generator, torch.get_rng_state()):
+            before = self._generators()
+            yield
+            if not all(map(torch.equal, before, self._generators())):
                 raise UntraceableError("is random")
-            parts = per_component(name, result, len(arguments))
-            for part in parts:
-                constant = name == "multiplier" and type(part) in (Tensor, nn.Parameter)
-                if not (isinstance(part, _Traced | numbers.Real) or (constant and not part.ndim)):
-                    raise UntraceableError(
-                        "returns something that was not computed from u by torch"
-                    )
-            return [Symbol(self, self.real(self(part))) for part in parts]
         except UntraceableError as error:
             raise UntraceableError(f"the {name} {error}") from None
         except Exception as error:
             kind = type(error).__name__
             raise UntraceableError(f"the {name} raised {kind} when it was traced") from error
+
+    def _generators(self) -> list[Tensor]:
+        on_gpu = [torch.cuda.get_rng_state(self.device)] if self.device.type == "cuda" else []
+        return [torch.get_rng_state(), *on_gpu]
+
+    def call(self, name: str, fn: Callable[..., Any], arguments: Sequence[Symbol]) -> list[Symbol]:
+        """Record a function that takes and returns a value for each component."""
+        with self.calling(name):
+            result = fn(*(TracedValue.of(self, argument.node) for argument in arguments))
+            parts = per_component(name, result, len(arguments))
+            for part in parts:
+                constant = name == "multiplier" and type(part) in (Tensor, nn.Parameter)
+                if not (
+                    isinstance(part, TracedValue | numbers.Real) or (constant and not part.ndim)
+                ):
+                    raise UntraceableError(
+                        "returns something that was not computed from u by torch"
+                    )
+            return [Symbol(self, self.real(self(part))) for part in parts]
 
     def op(self, name: str, *inputs: int) -> int:
         conditions = len(inputs) if name in ("and", "or", "not") else int(name == "where")
@@ -73,7 +94,7 @@ class Recorder(Builder):
 
     def __call__(self, operand: Any) -> int:
         """The node of any operand of a torch function."""
-        if isinstance(operand, _Traced):
+        if isinstance(operand, TracedValue):
             if operand.recorder is not self:
                 raise UntraceableError("keeps a value of u from an earlier call")
             return operand.node
@@ -104,14 +125,16 @@ def _unknown(dtype: torch.dtype) -> Tensor:
     return torch.full((3,), math.nan, dtype=dtype, device="cpu")
 
 
-class _Traced(Tensor):
+class TracedValue(Tensor):
+    """Stands for the values of a node."""
+
     recorder: Recorder
     node: int
 
     @staticmethod
-    def of(recorder: Recorder, node: int) -> "_Traced":
+    def of(recorder: Recorder, node: int) -> "TracedValue":
         dtype = torch.bool if recorder.is_mask(node) else recorder.dtype
-        traced = _unknown(dtype).as_subclass(_Traced)
+        traced = _unknown(dtype).as_subclass(TracedValue)
         traced.recorder, traced.node = recorder, node
         return traced
 
@@ -120,14 +143,14 @@ class _Traced(Tensor):
         cls, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
         kwargs = dict(kwargs or {})
-        name = func.__self__.__name__ if func.__name__ == "__get__" else func.__name__
+        name = _written_name(func)
         if name in ("device", "is_cuda"):
             device = args[0].recorder.device
             return device if name == "device" else device.type == "cuda"
         if name in _HARMLESS:
             return super().__torch_function__(func, types, args, kwargs)
-        plain, in_place = _plain_name(name)
-        traced = [item for item in (*args, *kwargs.values()) if isinstance(item, _Traced)]
+        plain, in_place = operation_name(func)
+        traced = [item for item in (*args, *kwargs.values()) if isinstance(item, TracedValue)]
         if plain not in OPERATIONS or not traced:
             raise UntraceableError(f"uses {name}")
         recorder = traced[0].recorder
@@ -143,15 +166,20 @@ class _Traced(Tensor):
         if node is None:  # an operation that returns its input itself
             return args[0]
         if not in_place:
-            return _Traced.of(recorder, node)
-        if not isinstance(args[0], _Traced):
+            return TracedValue.of(recorder, node)
+        if not isinstance(args[0], TracedValue):
             raise UntraceableError(f"uses {name} on a tensor that does not depend on u")
         args[0].node = node
         return args[0]
 
 
-def _plain_name(name: str) -> tuple[str, bool]:
+def _written_name(func: Any) -> str:
+    return str(func.__self__.__name__ if func.__name__ == "__get__" else func.__name__)
+
+
+def operation_name(func: Any) -> tuple[str, bool]:
     """An operation's name without the marks of an operator, and whether it works in place."""
+    name = _written_name(func)
     if not name.startswith("__"):
         return name.removesuffix("_"), name.endswith("_")
     name = name.strip("_")

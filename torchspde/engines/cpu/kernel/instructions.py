@@ -6,7 +6,7 @@ from torchspde.engines.cpu.kernel.records import INSTRUCTION_WORDS, PRODUCTS, Ba
 from torchspde.engines.cpu.kernel.tile import Path
 from torchspde.engines.cpu.simd.control import call, loop, switch
 from torchspde.engines.cpu.simd.memory import Array, integer
-from torchspde.engines.cpu.simd.values import I64, Value
+from torchspde.engines.cpu.simd.values import F64, I64, Value
 
 
 class _Instruction:
@@ -47,7 +47,7 @@ class _Instruction:
     def program(self) -> None:
         inputs, work, sums = map(self.address, range(3))
         path = self.path
-        fixed = self.tile.job.parameters, path.record.profiles
+        fixed = self.tile.parameters, path.record.profiles
         call(self.argument, inputs, work, path.grid, *fixed, sums)
 
     def analysis(self) -> None:
@@ -85,6 +85,8 @@ def take_step(path: Path, step: Value, instructions: Value, table: Value) -> Non
         Base.NORMAL + 1: tile.normals(step & ~1),
     }.items():
         bases[int(base)] = address
+    time = path.own_step(step).to(F64) * path.record.step_size.reinterpret()
+    tile.parameters[-1] = time.to(tile.kind)
     words = Array(instructions, I64)
     for index in loop(words[0]):
         instruction = _Instruction(path, words + (1 + index * INSTRUCTION_WORDS), bases)

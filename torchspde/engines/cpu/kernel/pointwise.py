@@ -47,6 +47,7 @@ class _Call:
         )
         self.arrays = {name: Array(at, kind, self.zero.lanes) for name, at in arrays.items()}
         slots = [int(node.literal) for node in program.nodes if node.name == "parameter"]
+        slots += [-1] * any(node.name == "time" for node in program.nodes)
         self.parameters = {
             slot: Array(parameters, kind)[slot].splat(self.zero.lanes) for slot in slots
         }
@@ -63,6 +64,8 @@ class _Call:
                 value = self.array(name, int(literal))[index]
             elif name == "parameter":
                 value = self.parameters[int(literal)]
+            elif name == "time":
+                value = self.parameters[-1]
             elif name == "number":
                 value = self.zero.like(literal)
             elif name in ("sin", "cos"):
@@ -81,7 +84,8 @@ def compile_program(program: Program, dtype: torch.dtype, outputs: int, profiles
     """`evaluate(inputs, work, entries, parameters, profiles, sums)`.
 
     The first `outputs` results replace the weights in `work`. An adjoint has more, which are added
-    to `sums`: an array for each of so many `profiles`, and then a vector for each parameter.
+    to `sums`: an array for each of so many `profiles`, and then a vector for each parameter. The
+    time lies just before the parameters.
     """
     kind = KINDS[dtype]
 

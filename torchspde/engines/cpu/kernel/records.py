@@ -66,6 +66,7 @@ class PathRecord:
     phases: Any
     axes: Any  # for several, their records
     scale: Any  # the address of the analysis's factor
+    step_size: Any  # the bits of a float64
     instructions: Any  # their number, and then themselves
     table: Any
     profiles: Any  # each laid out like a tile's values
@@ -113,6 +114,8 @@ class Job:
     tiles: Any
     threads: Any
     parameters: Any
+    parameter_count: Any
+    parameter_offset: Any  # the time, and then a copy of the parameters
     work_offset: Any
     spare_offset: Any  # for the transform, and between walls for a draw
     real_mode_offset: Any  # on a circle, each component's draw for mode 0

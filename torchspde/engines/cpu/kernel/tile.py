@@ -43,6 +43,9 @@ class Tile:
         zero = constant(0, kind, self.lanes)
         self.zero: Any = Real(zero) if variant.walls else Complex(zero, zero)
         self.start = integer(0)
+        self.parameters = Array(scratch + self.job.parameter_offset, kind) + 1
+        for slot in loop(self.job.parameter_count):
+            self.parameters[slot] = Array(self.job.parameters, kind)[slot]
         #: In a box, whether each mode is its own conjugate.
         self.real = Array(self.job.addresses, I64) + 2 * self.modes
 

@@ -14,6 +14,7 @@ struct States {
 struct PathJob {
   const Coefficient* table;  // [rows, entries]
   const Real* profiles;      // [profiles, padded points]
+  double step_size;
   States start;
   States result;      // of an adjoint, the gradient of the start, or null if that is not wanted
   const Long* saves;  // the steps whose states are wanted, but for the segment's last

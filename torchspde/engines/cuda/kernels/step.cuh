@@ -130,6 +130,9 @@ template <class Path, bool REVERSE, class Stage> struct Point : Moment<Path, REV
   }
   INLINE Real profile(int place) const { return this->job().profiles[along(place)]; }
   INLINE Real parameter(int slot) const { return team.parameters[slot]; }
+  INLINE Real time() const {
+    return Real(double((team.job.first_step + this->step) / Path::STRIDE) * this->job().step_size);
+  }
 
   INLINE void add_to_profile(int place, Real share) const {
     team.total(this->job().profile_totals + along(place)) += this->cell() * share;
