@@ -70,7 +70,7 @@ class EmulatedGpu:
         assert kernel.shared_bytes <= self.limits.shared_bytes
         assert not together or blocks <= self.resident_blocks(kernel)
         self.launched.append(kernel)
-        argument = packed(job)
+        argument = packed(job, CPU)
         size = ctypes.c_size_t(len(argument))
         fault = loaded(kernel)(argument, size, blocks, kernel.threads, together)
         assert not fault, f"The kernel is faulty: {FAULTS[fault]}."
@@ -82,7 +82,7 @@ def kernels(**limits):
     if DEVICE != CPU:
         gpu = availability.gpu_for(DEVICE)
         assert not isinstance(gpu, str), gpu
-        with patch.object(gpu, "limits", gpu.limits._replace(**limits)):
+        with patch.object(gpu, "limits", gpu.limits._replace(processors=2, **limits)):
             yield gpu
         return
     gpu, before = EmulatedGpu(H100._replace(**limits)), torch.are_deterministic_algorithms_enabled()

@@ -232,8 +232,8 @@ def test_a_seed_gives_the_same_gradient_to_the_bit_also_in_another_thread():
 @needs_cuda
 def test_another_stream_and_another_device_give_the_same_bits(monkeypatch):
     expected = a_gradient()
+    torch.cuda._sleep(10**9)  # a launch on the default stream would now come too late
     with torch.cuda.stream(torch.cuda.Stream()):
-        torch.cuda._sleep(10**8)  # a launch on another stream would overtake its inputs
         assert torch.equal(a_gradient(), expected)
     if torch.cuda.device_count() > 1:
         monkeypatch.setitem(globals(), "DEVICE", torch.device("cuda", 1))
@@ -303,6 +303,7 @@ def test_the_sanitizer_finds_no_bad_access_and_no_race():
     require(shutil.which("compute-sanitizer"), "compute-sanitizer")
     tests = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "agree or the_kernel"]
     environment = os.environ | {"SANITIZED": "1", "PYTORCH_NO_CUDA_MEMORY_CACHING": "1"}
-    for tool in ("memcheck", "racecheck"):
+    for tool in ("memcheck", "racecheck", "initcheck"):
         options = [f"--tool={tool}", "--error-exitcode=1", "--kernel-name", "kne=kernel"]
+        options.append("--report-api-errors=no")  # libraries probe the driver by calls that fail
         subprocess.run(["compute-sanitizer", *options, *tests], env=environment, check=True)

@@ -15,6 +15,7 @@ from emulation import kernels, require
 import torchspde as ts
 from experiments.kernels import SHARED_BYTES, kernel_of, usage
 from torchspde.engines.cuda import availability, compiler, tensors
+from torchspde.engines.cuda.records import packed
 
 CUDA = torch.device("cuda", 0)
 #: What the assembler may keep outside the registers to stay within its bound on them: 8 words.
@@ -154,6 +155,11 @@ def test_a_gpu_that_gives_wrong_numbers_is_not_used(nvrtc, untried, monkeypatch)
         assert "gave wrong numbers" in availability._tried.__wrapped__(CUDA)
     with kernels(architecture=35) as gpu:
         assert "does not build for sm_35" in availability._tried.__wrapped__(CUDA)
+
+
+def test_a_tensor_of_another_device_never_reaches_a_kernel():
+    with pytest.raises(RuntimeError, match="on cuda:0 was given a tensor on cpu"):
+        packed([1, [torch.ones(1)]], CUDA)
 
 
 def test_the_kernels_can_be_turned_off(monkeypatch):

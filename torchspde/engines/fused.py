@@ -153,10 +153,10 @@ class FusedEngine:
 
     def _advance(self, segment: Segment, inputs: Inputs) -> tuple[list[Tensor], bool | Tensor]:
         terms, steps = self.terms, self.steps(segment.resolutions)
-        saved, finite = self.backend.advance(steps, segment, inputs)
         if self.capture.tensors:  # a backward pass may follow
             learnt = terms.learnt(segment.learn_decay)
             self.backend.prepare(steps, segment.resolutions, bool(segment.stream.sobol), learnt)
+        saved, finite = self.backend.advance(steps, segment, inputs)
         tensors = inputs.flat()
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
             saved = list(_Adjoint.apply(self, segment, saved, *tensors))

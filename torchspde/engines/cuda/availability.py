@@ -33,7 +33,7 @@ def _tried(device: torch.device) -> Gpu | str:
         release = ".".join(map(str, compiler.version()))
     except (ImportError, OSError, RuntimeError) as error:
         return f"the CUDA kernels need NVRTC: {_INSTALL}. Loading it gave {summary(error)}"
-    remedy = f"Install the NVRTC of torch's own CUDA, {torch.version.cuda}"
+    remedy = f"Install the cuda-bindings and the NVRTC of torch's own CUDA, {torch.version.cuda}"
     try:
         gpu = Gpu(device)
         if gpu.limits.architecture not in compiler.architectures():

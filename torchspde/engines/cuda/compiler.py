@@ -63,6 +63,7 @@ def build(text: str, architecture: int) -> tuple[bytes, str]:
     names, texts = [name.encode() for name in headers()], list(headers().values())
     made = nvrtc.nvrtcCreateProgram(text.encode(), b"kernel.cu", len(names), texts, names)
     program, options = checked(made, "Starting NVRTC"), [f"-arch=sm_{architecture}", *_OPTIONS]
+    options += ["--no-cache"] * (version() >= (12, 9))  # a hit in the driver's cache has no log
 
     def fetched(size: Any, get: Any) -> bytes:
         buffer = bytes(checked(size(program), "Reading NVRTC's result"))

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import os
+import threading
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -27,6 +28,12 @@ class Limits(NamedTuple):
 @functools.cache
 def _builders() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(min(16, os.cpu_count() or 1), thread_name_prefix="torchspde-nvrtc")
+
+
+def _built(kernel: Kernel, architecture: int) -> bytes:
+    # Python works off the queue before it exits, and a kernel may be queued that nobody needs.
+    ending = not threading.main_thread().is_alive()
+    return b"" if ending else compiler.machine_code(kernel.text, architecture)
 
 
 class Gpu:
@@ -66,14 +73,15 @@ class Gpu:
 
     def prepare(self, kernel: Kernel) -> None:
         """Start to build a kernel, beside others."""
-        if kernel not in self._builds:
-            arguments = kernel.text, self.limits.architecture
-            self._builds[kernel] = _builders().submit(compiler.machine_code, *arguments)
+        if kernel not in self._builds and kernel not in self._loaded:
+            self._builds[kernel] = _builders().submit(_built, kernel, self.limits.architecture)
 
     def _load(self, kernel: Kernel) -> tuple[Any, int]:
         if kernel not in self._loaded:
-            self.prepare(kernel)
-            code, attribute = self._builds[kernel].result(), self._driver.CUfunction_attribute
+            # One that is needed now does not wait in the queue.
+            queued, attribute = self._builds.get(kernel), self._driver.CUfunction_attribute
+            code = b"" if queued is None or queued.cancel() else queued.result()
+            code = code or compiler.machine_code(kernel.text, self.limits.architecture)
             with self._current():
                 module = self._call("cuModuleLoadData", code)
                 function = self._call("cuModuleGetFunction", module, b"kernel")
@@ -81,18 +89,18 @@ class Gpu:
                 self._call("cuFuncSetAttribute", function, shared, kernel.shared_bytes)
                 size = function, kernel.threads, kernel.shared_bytes
                 blocks = self._call("cuOccupancyMaxActiveBlocksPerMultiprocessor", *size)
-            self._loaded[kernel] = function, blocks * self.limits.processors
+            self._loaded[kernel] = function, blocks
         return self._loaded[kernel]
 
     def resident_blocks(self, kernel: Kernel) -> int:
         """How many of a kernel's blocks can run at once."""
-        return self._load(kernel)[1]
+        return self._load(kernel)[1] * self.limits.processors
 
     def launch(self, kernel: Kernel, blocks: int, job: list[Any], together: bool = False) -> None:
         """Queue a kernel with a record as its argument. Blocks that run `together` may wait for
         one another."""
         function, _ = self._load(kernel)
-        argument = ctypes.create_string_buffer(packed(job))
+        argument = ctypes.create_string_buffer(packed(job, self.device))
         arguments = (ctypes.c_void_p * 1)(ctypes.addressof(argument))
         stream = torch.cuda.current_stream(self.device).cuda_stream
         shape = blocks, 1, 1, kernel.threads, 1, 1, kernel.shared_bytes

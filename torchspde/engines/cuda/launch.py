@@ -18,6 +18,8 @@ from torchspde.model.axis import moved
 from torchspde.model.spde import SPDE
 from torchspde.noise.sobol import Lead
 
+# These suit a GPU with so many multiprocessors, in float32. Most are far slower in float64.
+_PROCESSORS = 132
 _CHUNK_WORK, _CHUNK_SAMPLES = 2**33, 2**24  # the cost of a call is then negligible
 _SEGMENT_WORK, _SEGMENT_STEPS = 2**36, 2**16
 _BUSY_THREADS = 512  # on a multiprocessor
@@ -65,7 +67,9 @@ class CudaBackend:
         self, steps: Sequence[Step], resolutions: Sequence[Resolution], learnt: Learnt
     ) -> Appetite:
         spde, finest = self.spde, resolutions[0]
-        kernel = self.kernel(steps, resolutions, True, learnt)  # whose tape is the longest
+        kernel = self.kernel(steps, resolutions, False, None)
+        tape = self.kernel(steps, resolutions, True, learnt).tape_bytes()  # the longest
+        slowness = -(-_PROCESSORS // self.gpu.limits.processors) * (spde.dtype.itemsize // 4) ** 4
         team, lanes = kernel.placement.team, kernel.placement.lanes
         least = self.gpu.limits.processors * max(lanes, _BUSY_THREADS // team)
         if kernel.placement.grids_in == "global":  # several blocks share a sample
@@ -73,11 +77,11 @@ class CudaBackend:
         work = spde.components * finest.cells * finest.steps
         return Appetite(
             least_samples=least,
-            best_samples=max(least, min(_CHUNK_SAMPLES, _CHUNK_WORK // work)),
+            best_samples=max(least, min(_CHUNK_SAMPLES, _CHUNK_WORK // slowness // work)),
             tape_per_sample=0,
-            tape_fixed=int(least * kernel.tape_bytes()),
+            tape_fixed=int(least * tape),
             work_per_sample=spde.dtype.itemsize * min(2 * work, _SOBOL_VALUES),
-            segment_work=_SEGMENT_WORK // spde.components,
+            segment_work=_SEGMENT_WORK // slowness // spde.components,
             segment_steps=_SEGMENT_STEPS,
         )
 

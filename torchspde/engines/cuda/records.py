@@ -6,6 +6,7 @@ import struct
 from collections.abc import Iterator
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchspde.engines.cuda.compiler import headers
@@ -25,20 +26,23 @@ def record(name: str, **values: Any) -> list[Any]:
     return [values[field] for field in _fields(name)]
 
 
-def _words(value: Any) -> Iterator[bytes]:
+def _words(value: Any, device: torch.device) -> Iterator[bytes]:
     if isinstance(value, list):
         for item in value:
-            yield from _words(item)
+            yield from _words(item, device)
     elif isinstance(value, float):
         yield struct.pack("<d", value)
-    else:
-        word = value.data_ptr() if isinstance(value, Tensor) else value or 0
-        yield word.to_bytes(8, "little")
+    elif not isinstance(value, Tensor):
+        yield (value or 0).to_bytes(8, "little")
+    elif value.device == device:
+        yield value.data_ptr().to_bytes(8, "little")
+    else:  # its address would end all work on the GPU
+        raise RuntimeError(f"A kernel on {device} was given a tensor on {value.device}.")
 
 
-def packed(fields: list[Any]) -> bytes:
+def packed(fields: list[Any], device: torch.device) -> bytes:
     """A record as 64-bit words, with a tensor as its address. Keep the record until the launch."""
-    return b"".join(_words(fields))
+    return b"".join(_words(fields, device))
 
 
 def readable(tensor: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 // `Paths`. With ADJOINT, a team solves a sample onto a tape, and then goes back along it.
 #include "step.cuh"
 
-// How long gradients add up in the working precision.
+// Gradients add up in the working precision, over whole samples, until so many steps have passed.
 constexpr int STEPS_BETWEEN_TOTALS = 256;
 
 // `steer` of noise/sobol.py, for one mode's normals of a draw.
