@@ -6,6 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
+from cuda_cases import CASES
+from test_cuda import assert_close, gradients, irregular
 
 import torchspde as ts
 from torchspde.engines.cpu import noise as compiled
@@ -132,3 +134,32 @@ def test_a_grid_with_a_large_prime_factor_goes_to_the_torch_engine():
     u = ts.simulate(scheme, 2 * 20011, 1, seed=0)
     assert u.engine == "torch" and "40022 points have a prime factor" in u.engine_reason
     assert ts.simulate(scheme, 2 * 3 * 499, 1, seed=0).engine == "fused"
+
+
+BOXES = [name for name, case in CASES.items() if not isinstance(case.fine[0], int)]
+
+
+@pytest.mark.parametrize("name", BOXES)
+def test_paths_and_gradients_agree_in_two_and_three_dimensions(name):
+    make, fine, coarse, *_ = CASES[name]
+    coarse = (*(n + n % 2 for n in coarse[0][:1]), *coarse[0][1:]), coarse[1]  # one even axis
+
+    def results(engine):
+        scheme, levels = make().double(), [coarse, fine]
+        mlmc = ts.MLMC(scheme, None, levels, sampling="sobol", engine=engine)
+        mean = mlmc(samples=[3, 20], seed=0).mean
+        pair = ts.simulate_pair(scheme, fine, coarse, 11, 3, engine=engine)
+        loss = sum((u.coefficients * irregular(u.coefficients)).real.sum() for u in (mean, *pair))
+        return [mean, *pair, *gradients(loss, scheme)]
+
+    assert_close(results("fused"), results("torch"))
+
+
+def test_grids_that_are_each_finer_along_another_axis_agree():
+    def mean(engine):
+        scheme, levels = CASES["two periodic axes"].make().double(), [((4, 4), 2), ((6, 8), 4)]
+        mimc = ts.MIMC(scheme, None, levels, separate_axes=True, engine=engine)
+        found = mimc(samples=[3, 3], seed=0).mean
+        return [found, *gradients(found.norm(), scheme)]
+
+    assert_close(mean("fused"), mean("torch"))

@@ -256,8 +256,8 @@ def test_a_bad_term_is_named(options, message):
 @pytest.mark.parametrize(
     ("spde", "points", "reason"),
     [
-        (ts.SPDE(ts.Periodic(1, 1), 1.0), 4, "one dimension"),
-        (ts.SPDE(ts.Periodic(), 1.0, drift=lambda u, t: u), 4, "drift"),
+        (ts.SPDE(ts.Neumann(1, 1), 1.0), (3, 5), "even number of points, not 3×5"),
+        (ts.SPDE(ts.Periodic(), 1.0, drift=lambda u, t: u * u.max()), 4, "drift uses amax"),
         (ts.SPDE(ts.Neumann(), 1.0), 5, "even number"),
         (ts.SPDE(ts.Neumann(), 1.0, noise=1.0, multiplier=torch.erf), 4, "the multiplier uses erf"),
     ],

@@ -94,9 +94,9 @@ _CASES: list[tuple[str, Case, tuple[torch.dtype, ...], tuple[str, ...]]] = [
     ("paths on a circle", partial(_paths, _circle, 16), _BOTH, _EVERY),
     ("paths on a fine circle", partial(_paths, _circle, 1020), _SINGLE, _EVERY),
     ("paths between walls", partial(_paths, _walls, 16), _SINGLE, _EVERY),
-    ("paths in a plane", partial(_paths, _plane, 16), _SINGLE, ("cuda",)),
+    ("paths in a plane", partial(_paths, _plane, 16), _SINGLE, _EVERY),
     ("paths in a fine plane", partial(_paths, _plane, 256), _SINGLE, ("cuda",)),
-    ("paths with a drift", partial(_paths, _drift, 16), _SINGLE, ("torch",)),
+    ("paths with a drift", partial(_paths, _drift, 16), _SINGLE, _EVERY),
     ("estimate and gradient", partial(_gradient, "independent"), _SINGLE, _EVERY),
     ("the same by Sobol points", partial(_gradient, "sobol"), _SINGLE, _EVERY),
 ]

@@ -124,15 +124,16 @@ class Translation:
         learnt = step.learnt if isinstance(step, Adjoint) else None
         work = self._take(Base.WORK, max(len(inputs), len(outputs)) * self._grid)
         taped = self._inputs[-1 - number if learnt else number] if self._inputs else work
+        # On a circle the transforms work in place. Elsewhere inputs pass through an output's room.
+        in_place = self._shape.parts == 2 and not isinstance(self._shape.grid, Box)
+        rooms = [None if in_place else self._take(Base.WORK, self._spectrum) for _ in outputs or [0]]
         for place, basis in enumerate(inputs):
-            grid, products = (
-                self._nth(work if learnt else taped, place),
-                step.sum_for(Spectrum("input", place, number)),
-            )
+            grid = self._nth(work if learnt else taped, place)
+            products = step.sum_for(Spectrum("input", place, number))
             if [product.row for product in products] == [None]:
                 source = self._address(products[0].source)
             else:
-                self._sum(source := self._beside(grid), self._zeros, products)
+                self._sum(source := rooms[0] or grid, self._zeros, products)
             self._emit(Operation.SYNTHESIS, self._shape.grid.argument(basis), grid, source)
         profiles = learnt.profiles if learnt else 0
         compiled = compile_program(program, self._shape.dtype, len(outputs), profiles)
@@ -140,17 +141,12 @@ class Translation:
         self._emit(Operation.PROGRAM, compiled.address, taped, work, sums)
         for place, basis in enumerate(outputs):
             grid, spectrum = self._nth(work, place), Spectrum("output", place, number)
-            target = (not learnt and self._taped.get(spectrum)) or self._beside(grid)
+            target = (not learnt and self._taped.get(spectrum)) or rooms[place] or grid
             self._outputs[spectrum] = target
             self._emit(Operation.ANALYSIS, self._shape.grid.argument(basis), target, grid)
 
     def _nth(self, grids: Address, place: int) -> Address:
         return grids[0], grids[1] + place * self._grid
-
-    def _beside(self, grid: Address) -> Address:
-        """Room for a grid's coefficients. On a circle the transforms work in place."""
-        circle = self._shape.parts == 2 and not isinstance(self._shape.grid, Box)
-        return grid if circle else self._take(Base.WORK, self._spectrum)
 
     def _update(self, step: Step) -> None:
         changes = [step.sum_for(Spectrum("change", c)) for c in range(step.components)]

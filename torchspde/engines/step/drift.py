@@ -106,7 +106,7 @@ class Tracer:
             {Summand(Spectrum("state", c)): None} for c in range(spde.components)
         ]
         if domain.lifted:  # a step's transforms leave out the line between the walls' values
-            is_mode, lift = domain.is_mode(self.points, device), domain.lift(self.points, device)
+            is_mode, lift = self._is_mode(self.points), domain.lift(self.points, device)
             states = [scaled(state, is_mode) | {Summand(ONE): lift} for state in states]
         given = StandIn.of(self, states, (SAMPLES, *spde.state_shape(self.points)), True, True)
         time = StandIn.of(self, [self.recorder.add(Node("time"))], (), False, False)
@@ -125,7 +125,7 @@ class Tracer:
         domain = self.spde.domain
         steps = [self._on_grid(domain, drift, c) for c, drift in enumerate(drifts)]
         size = self._mean(sum((step * step for step in steps[1:]), steps[0] * steps[0]))
-        own = domain.resize(domain.is_mode(self._level, self.spde.device), self.points)
+        own = self._is_mode(self._level)
         return [scaled(self._analysed(domain, tamed(step, size, 1).node), own) for step in steps]
 
     def _without_factors(self, combination: Combination) -> Combination:
@@ -135,7 +135,7 @@ class Tracer:
         if len(fixed) == len(combination):
             return combination
         rest = {key: weight for key, weight in combination.items() if key not in fixed}
-        rest = scaled(rest, domain.is_mode(self.points, self.spde.device))
+        rest = scaled(rest, self._is_mode(self.points))
         return added(fixed, self._analysed(domain, self._on_grid(domain, rest).node))
 
     def _sum(self, combination: Combination, stepped: int | None = None) -> Sum:
@@ -144,7 +144,7 @@ class Tracer:
             if weight is None and stepped is None:
                 found.append((None, source))
                 continue
-            row = self._tensor(weight).clone()
+            row = self.weights(weight).clone()
             # The transforms ignore a part that is not Hermitian.
             row = self.spde.domain.symmetrise_(row) if self.spde.domain.stores_conjugates else row
             found.append((len(self.rows), source))  # type: ignore[arg-type]
@@ -152,7 +152,7 @@ class Tracer:
             self._stepped.append(stepped)
         return (*found,)
 
-    def _tensor(self, weight: Any) -> Tensor:
+    def weights(self, weight: Any) -> Tensor:
         """A weight for each mode of the padded grid."""
         spde = self.spde
         if not isinstance(weight, Tensor):
@@ -161,6 +161,10 @@ class Tracer:
         if weight.is_complex() and not spde.domain.is_complex:
             raise UntraceableError("makes real coefficients complex")
         return moved(weight, spde.device).to(spde.state_dtype).expand(self._entries)
+
+    def _is_mode(self, points: Points) -> Tensor:
+        domain = self.spde.domain
+        return self.weights(domain.resize(domain.is_mode(points, self.spde.device), self.points))
 
     def profile(self, values: Any) -> int:
         """The node of a number, or of a tensor that broadcasts to the grid."""
@@ -200,7 +204,7 @@ class Tracer:
             own = {key: weight for key, weight in combination.items() if key.factor == factor}
             parts = []
             if stepped is None and Summand(ONE, factor) in own:
-                fixed = basis.synthesise(self._tensor(own.pop(Summand(ONE, factor))))
+                fixed = basis.synthesise(self.weights(own.pop(Summand(ONE, factor))))
                 parts.append(Symbol(recorder, self.profile(fixed)))
             if own:
                 value = self._signed(basis, self._input(basis_of(basis), self._sum(own, stepped)))
@@ -271,7 +275,7 @@ class Tracer:
     def without_lift(self, basis: Domain, coefficients: StandIn) -> StandIn:
         parts = [
             {
-                k: basis.without_lift(self._tensor(w)) if k.source == ONE else w
+                k: basis.without_lift(self.weights(w)) if k.source == ONE else w
                 for k, w in part.items()
             }
             for part in self._checked(coefficients, True)
@@ -292,13 +296,13 @@ class Tracer:
                 found.append(self._constant_mode(basis, part))
                 continue
             # The modes are orthogonal on the grid too, so their product with those of 1 is exact.
-            one = basis.synthesise(self._tensor(basis.constant(self.points, self.spde.device)))
+            one = basis.synthesise(self.weights(basis.constant(self.points, self.spde.device)))
             moving = {key: weight for key, weight in part.items() if key.source != ONE}
             values = self._on_grid(basis, moving) * Symbol(self.recorder, self.profile(one))
             mean = self._mean(values)
             for (_, factor), weight in ((k, w) for k, w in part.items() if k.source == ONE):
                 fixed = Symbol(
-                    self.recorder, self.profile(basis.average(self._tensor(weight))[None])
+                    self.recorder, self.profile(basis.average(self.weights(weight))[None])
                 )
                 mean = mean + (fixed if factor is None else fixed * Symbol(self.recorder, factor))
             found.append(mean)

@@ -211,7 +211,7 @@ class _Layout:
                 raise UntraceableError("broadcasts samples against another axis")
             return operand.parts[min(component, len(operand.parts) - 1)]
         value = self.plain(operand, component)
-        return {Summand(ONE): value} if self.spectral else self.tracer.profile(value)
+        return {Summand(ONE): self.tracer.weights(value)} if self.spectral else self.tracer.profile(value)
 
     @classmethod
     def of(cls, tracer: Tracer, operands: Sequence[Any], spectral: bool) -> _Layout:
@@ -260,6 +260,7 @@ def _linear(name: str, in_place: bool, tracer: Tracer, *operands: Any) -> StandI
         own, dividing = layout.part(first, component), "div" in name
         if not isinstance(second, StandIn):
             weight = layout.plain(second, component)
+            weight = tracer.weights(weight) if isinstance(weight, Tensor) else weight
             return scaled(own, 1 / weight if dividing else weight)
         if second.spectral or second.varies or (second.batched and second.ndim != first.ndim):
             raise UntraceableError(
