@@ -8,7 +8,9 @@ import torch
 from torch import nn
 
 import torchspde as ts
+from torchspde.engines.base import Resolution
 from torchspde.engines.paths import Paths
+from torchspde.engines.tables import JointTables
 
 PLAN = ts.Plan([(4, 2), (8, 4)], [16, 8])
 
@@ -134,6 +136,28 @@ def test_a_decay_that_becomes_learnable_gets_its_gradient():
     rate.requires_grad_()
     ts.simulate(scheme, 4, 2).mean().sum().backward()
     torch.testing.assert_close(rate.grad, -torch.exp(-rate))
+
+
+@pytest.mark.parametrize("scheme", [ts.ExponentialEuler, ts.DriftExponentialEuler, ts.Milstein])
+@pytest.mark.parametrize("multiplier", [None, lambda u, v: (u, 1.0)], ids=["additive", "not"])
+def test_the_tables_of_all_levels_are_those_of_each_alone(scheme, multiplier):
+    domain = ts.Periodic(1.0) * ts.Dirichlet(2.0, values=(0, 1)) * ts.Periodic(1.5)
+    rate = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
+
+    def decay(k, m, n):  # the finest modes would overflow in the coarsest steps
+        return rate * (1 + m + 1j * k - 3000 * (n > 10))
+
+    noise = lambda *k: rate / (1 + sum(along**2 for along in k))  # noqa: E731
+    model = scheme(
+        ts.SPDE(domain, decay, None, noise, components=2, multiplier=multiplier).double()
+    )
+    levels = [Resolution((2, 2, 2), 1), Resolution((4, 3, 4), 2), Resolution((6, 3, 8), 400)]
+    paths = [(levels[2], 1), (levels[0], 2), (levels[1], 1), (levels[1], 2), (levels[0], 1)]
+    found = JointTables(model, model.spde.modes(levels[2].points)).of(paths)
+    expected = [model.tables(model.spde.modes(n), steps, stride) for (n, steps), stride in paths]
+    torch.testing.assert_close(found, expected, rtol=1e-13, atol=0)
+    sums = [sum(table.abs().square().sum() for table in tables) for tables in (found, expected)]
+    torch.testing.assert_close(*(torch.autograd.grad(total, rate) for total in sums))
 
 
 class Normalised(nn.Module):

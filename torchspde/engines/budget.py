@@ -68,6 +68,8 @@ def layout(
     room = min(budget // 2, _FORWARD_BYTES) if cached and not taped else budget // 2
     per_step = kept_bytes * kept_states / steps + (appetite.tape_per_sample if taped else 0)
     fixed = appetite.tape_fixed if taped else 0
+    if taped and cached and steps * (appetite.least_samples * per_step + fixed) <= room:
+        room += budget // 4 * appetite.graph_has_tape  # whole paths need no checkpoints
     # Whole paths in one segment spare a sweep, so shrink the chunk before cutting time.
     whole = (room / steps - fixed) / per_step
     chunk = min(appetite.best_samples, max(appetite.least_samples, whole))

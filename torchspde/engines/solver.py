@@ -13,7 +13,8 @@ from torchspde.engines.capture import Capture, leaves
 from torchspde.engines.choice import choose_engine
 from torchspde.engines.observers import Observation, Observer, raw
 from torchspde.engines.probes import made_up_states, probe
-from torchspde.engines.reuse import KnownDecay, checked
+from torchspde.engines.reuse import checked
+from torchspde.engines.tables import JointTables
 from torchspde.engines.torch_engine import TorchEngine
 from torchspde.errors import warn
 from torchspde.model.domain import Points, sizes
@@ -52,7 +53,7 @@ class Solver:
         )
         self.finest_points = self.spde.domain.check_points(2)
         self._modes: Modes | None = None  # on the finest grid so far
-        self._known: KnownDecay | None = None
+        self._joint: JointTables | None = None
         self._lacks_noise = False  # whether a learnable q is zero on some of those modes
         self._tables: dict[tuple[Resolution, int], Tensor] = {}
         self._initial: dict[Points, Tensor] = {}
@@ -76,8 +77,8 @@ class Solver:
             return known
         with OneWait():
             modes = self._modes = self.spde.modes(points)
-            serves = KnownDecay.serves(self.scheme, modes)
-            self._known = KnownDecay(self.scheme, modes) if serves else None
+            serves = JointTables.serves(self.scheme, modes)
+            self._joint = JointTables(self.scheme, modes) if serves else None
             if modes.noise.requires_grad:
                 later(_without_noise(modes).any(), self._note_noise)
             settle()
@@ -99,14 +100,14 @@ class Solver:
     def prepare(self, terms: Sequence[Sequence[Resolution]], sobol: bool) -> None:
         """Get ready for some sets of coupled paths: all their kernels and tables at once."""
         self.engine.prepare(terms, sobol)
-        if (known := self._known) is None:
+        if (joint := self._joint) is None:
             return
         paths = [(path, term[0].steps // path.steps) for term in terms for path in term]
         paths = [path for path in dict.fromkeys(paths) if path not in self._tables]
-        points, covering = known.modes.points, self.spde.domain.covering
+        points, covering = joint.modes.points, self.spde.domain.covering
         covered = all(covering(points, path.points) == points for path, _ in paths)
-        if covered and 0 < len(paths) * known.modes.noise.numel() <= _JOINT_ENTRIES:
-            self._tables.update(zip(paths, known.tables(paths), strict=True))
+        if covered and 0 < len(paths) * joint.modes.noise.numel() <= _JOINT_ENTRIES:
+            self._tables.update(zip(paths, joint.of(paths), strict=True))
 
     def tables(self, resolution: Resolution, stride: int) -> Tensor:
         """`Scheme.tables`, computed once."""
@@ -115,8 +116,8 @@ class Solver:
             modes = self.cover(points)
             self._tables[resolution, stride] = (
                 self.scheme.tables(modes.on(points), steps, stride)
-                if self._known is None
-                else self._known.tables([(resolution, stride)])[0]
+                if self._joint is None
+                else self._joint.of([(resolution, stride)])[0]
             )
         self.finest_points = self.spde.domain.covering(self.finest_points, points)
         return self._tables[resolution, stride]
@@ -126,11 +127,9 @@ class Solver:
         if self._learns_decay is None:
             decay = self.cover(resolution.points).decay
             scheme, dt = self.scheme, self.spde.final_time / resolution.steps
-            self._learns_decay = (self.capture.active and self._known is None) and (
-                decay.requires_grad
-                or any(
-                    w(decay, dt).requires_grad for w in (scheme.drift_weight, scheme.noise_weight)
-                )
+            weights = () if self._joint else (scheme.drift_weight, scheme.noise_weight)
+            self._learns_decay = self.capture.active and (
+                decay.requires_grad or any(weight(decay, dt).requires_grad for weight in weights)
             )
         return self._learns_decay
 

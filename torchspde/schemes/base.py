@@ -1,7 +1,7 @@
 """What all schemes share: their tables, and plain autograd through a path."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -88,9 +88,10 @@ class Scheme(nn.Module):
         """
         return self.rows(modes, steps, stride).to(self.spde.state_dtype)
 
-    def rows(self, modes: Modes, steps: int, stride: int) -> Tensor:
-        """`tables` in double precision."""
-        spde, dt, decay = self.spde, self.spde.final_time / steps, modes.decay
+    def rows(self, modes: Modes, steps: Any, stride: int) -> Tensor:
+        """`tables` in double precision. The library's schemes also take a tensor of `steps`."""
+        spde, decay, time = self.spde, modes.decay, self.spde.final_time
+        dt: Any = time / steps if isinstance(steps, int) else torch.div(time, steps)
         drift, weight = self.drift_weight(decay, dt), self.noise_weight(decay, dt)
         additive, root = spde.multiplier is None, safe_sqrt(modes.noise)
         noise = [root * weight if additive else root]
@@ -104,7 +105,7 @@ class Scheme(nn.Module):
             forcing=None if modes.forcing is None else drift * modes.forcing,
         )
         is_mode = spde.domain.is_mode(modes.points, decay.device)
-        return torch.stack(rows.listed()) * is_mode
+        return torch.stack(torch.broadcast_tensors(*rows.listed())) * is_mode
 
     def coarsen(self, normals: Tensor, points: Points) -> Tensor:
         """The normals that drive the coupled path with half the steps on `points` points."""

@@ -1,7 +1,5 @@
 """The three schemes of Chada, Hoel, Jasra and Zouraris."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -15,7 +13,7 @@ class DriftExponentialEuler(Scheme):
         return dt * phi1(decay * -dt)
 
     def noise_weight(self, decay: Tensor, dt: float) -> Tensor:
-        return math.sqrt(dt) * torch.exp(decay * -dt)
+        return dt**0.5 * torch.exp(decay * -dt)
 
 
 class ExponentialEuler(Scheme):
@@ -43,4 +41,4 @@ class Milstein(Scheme):
         return dt * torch.exp(decay * -dt)
 
     def noise_weight(self, decay: Tensor, dt: float) -> Tensor:
-        return math.sqrt(dt) * torch.exp(decay * -dt)
+        return dt**0.5 * torch.exp(decay * -dt)
