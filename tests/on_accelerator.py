@@ -110,3 +110,34 @@ def test_chunks_are_sized_from_the_free_memory(monkeypatch):
     assert chunk(2**36, memory_budget=2**23) == chunk(2**24)
     assert chunk(0) >= 1 and chunk(2**36) * 64 == 2**22
     assert budget.memory_budget(Settings(), torch.device("cpu")) == 2**27
+
+
+def test_a_training_step_waits_three_times_and_sees_every_change():
+    numbers = {"decay": 1.0, "shift": 9.0, "offset": 9.0}
+
+    def reaction(u):
+        return (u + numbers["shift"]).sqrt()
+
+    def step(device):
+        scheme, plan = estimators[device].scheme, ts.Plan(cases.SMALL, [4, 3])
+        mean = estimators[device](plan=plan, seed=0).mean
+        return [mean, *cases.gradients(mean, scheme)]
+
+    def estimator(device):
+        noise = ts.WhiteNoise(learn="amplitude")
+        spde = ts.SPDE(ts.Periodic(), lambda k: numbers["decay"] + k, reaction, noise)
+        scheme = cases.on(device, ts.ExponentialEuler(spde))
+        return ts.MLMC(scheme, lambda u: (u.mean() + numbers["offset"]).log(), engine="torch")
+
+    estimators = {device: estimator(device) for device in (DEVICE, "cpu")}
+    step(DEVICE)
+    numbers["decay"] = 2.0
+    with counted() as waits:
+        found = step(DEVICE)
+    # The ingredients, the paths and the gradient; and the torch engine's trial of the reaction.
+    assert len([calls for calls in waits if "probe" not in calls]) == 3
+    torch.testing.assert_close([part.cpu() for part in found], step("cpu"))
+    for name, cause in (("offset", "Level 0.*the quantity"), ("shift", "Level 0.*after step 1")):
+        numbers[name] = -9.0
+        with pytest.raises(ts.DivergenceError, match=cause):
+            step(DEVICE)

@@ -8,7 +8,8 @@ import torch
 from torch import nn
 
 import torchspde as ts
-from torchspde.engines.base import Resolution
+from torchspde.engines.base import Resolution, Settings
+from torchspde.engines.budget import memory_budget
 from torchspde.engines.paths import Paths
 from torchspde.engines.tables import JointTables
 
@@ -158,6 +159,16 @@ def test_the_tables_of_all_levels_are_those_of_each_alone(scheme, multiplier):
     torch.testing.assert_close(found, expected, rtol=1e-13, atol=0)
     sums = [sum(table.abs().square().sum() for table in tables) for tables in (found, expected)]
     torch.testing.assert_close(*(torch.autograd.grad(total, rate) for total in sums))
+
+
+def test_a_gpus_budget_does_not_follow_small_changes_of_its_free_memory(monkeypatch):
+    def budget(free):
+        monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (free, 2**40))
+        return memory_budget(Settings(), torch.device("cuda"))
+
+    for name in ("memory_reserved", "memory_allocated"):
+        monkeypatch.setattr(torch.cuda, name, lambda _: 0)
+    assert [budget(free * 2**30) for free in (63, 64, 79)] == [2**34, 2**35, 2**35]
 
 
 class Normalised(nn.Module):

@@ -50,10 +50,9 @@ class Moments:
 
     def __getattr__(self, name: str) -> Any:
         known = vars(self)
-        if "_rows" not in known or name not in (each.name for each in fields(self)):
+        if (rows := known.get("_rows")) is None or name not in (f.name for f in fields(self)):
             raise AttributeError(name)
-        known.update(vars(Moments.of(known["_rows"])))
-        del known["_rows"]
+        known.update(vars(Moments.of(rows)), _rows=None)
         return known[name]
 
     @property
