@@ -177,15 +177,16 @@ def memory(rounds):
 
 
 def equations(rounds):
-    """E‖U(T)‖² for each feature, and its fused gradient, in ns for each value and step."""
+    """E‖U(T)‖² for each feature, and its gradient, in ns for each value and step."""
     for name, (case, sizes) in features.CASES.items():
         for points in sizes:
-            work = points ** (case.axes + 1) * math.prod(case.components)
-            engine = case.ours(points, points, 8, False)[1].engine
-            samples = 2 ** (25 if engine == "fused" else 23) // work
-            for gradient in (False, True)[: 1 + (engine == "fused")]:
-                size = (points, points, samples, gradient)
-                trial = partial(case.run, points, points // 4, samples // 4, gradient)
+            steps = min(points, 64)
+            work = points**case.axes * steps * math.prod(case.components)
+            engine = case.ours(points, steps, 8, False)[1].engine
+            samples = max(32, 2 ** (22 if name.startswith("network") else 24) // work)
+            for gradient in (False, True):
+                size = (points, steps, samples, gradient)
+                trial = partial(case.run, points, steps // 4, samples // 4, gradient)
                 contenders = {
                     "ours": partial(case.ours, *size),
                     "baseline": tuned(partial(case.run, *size), trial),

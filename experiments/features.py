@@ -4,6 +4,8 @@ Each has a learnable gain and noise amplitude, and starts from zero on a domain 
 plain versions take exponential Euler steps in float32, with `torch.randn` and cache-sized chunks.
 """
 
+import functools
+import itertools
 import math
 
 import torch
@@ -29,7 +31,7 @@ class Plain:
         self.dims, self.shape = list(range(-self.axes, 0)), [points] * self.axes
         k, resolved = self.wavenumbers()
         self.ik, self.k_squared = [1j * along.float() for along in k], sum(a**2 for a in k)
-        decay = DIFFUSIVITY * self.k_squared + DAMPING
+        decay = self.decay(self.k_squared)
         self.propagator = self.table(torch.exp(-decay * self.dt))
         self.weight = self.table(-torch.expm1(-decay * self.dt) / decay * resolved)
         self.unit = (-torch.expm1(-2 * decay * self.dt) / (2 * decay)).sqrt() * resolved
@@ -40,6 +42,10 @@ class Plain:
     def terms(cls, gain):
         """The arguments that make the library's equation the same."""
         return {"reaction": lambda u: gain * u - u**3}
+
+    @staticmethod
+    def decay(k_squared):
+        return DIFFUSIVITY * k_squared + DAMPING
 
     @classmethod
     def domain(cls):
@@ -108,7 +114,7 @@ class Plain:
         """The library's estimator of the same mean, on the device of the two numbers."""
         spde = ts.SPDE(
             cls.domain(),
-            ts.Diffusion(DIFFUSIVITY, DAMPING),
+            lambda *k: cls.decay(sum(along**2 for along in k)),
             noise=lambda *k: spectrum(amplitude, sum(along**2 for along in k)),
             final_time=FINAL_TIME,
             **cls.terms(gain),
@@ -218,6 +224,55 @@ class Burgers(Plain):
         return self.modes(self.values(u).square()) * (self.ik[0] * (-self.gain / 2))
 
 
+class KuramotoSivashinsky(Burgers):
+    @staticmethod
+    def decay(k_squared):
+        return 1e-4 * k_squared**2 - 0.01 * k_squared + DAMPING
+
+
+class CahnHilliard(Plain):
+    @staticmethod
+    def decay(k_squared):
+        return 1e-4 * k_squared**2 + DAMPING
+
+    @classmethod
+    def terms(cls, gain):
+        return {"drift": lambda u, t: (u**3 - u * gain).laplacian() * 0.01}
+
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.weight = self.weight * self.table(0.01 * self.k_squared)  # of gain·u − u³
+
+
+@functools.cache
+def network(widths, device, learnt):
+    """A tanh network from one value to one, with the same weights at every call."""
+    layers = []
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        for before, after in itertools.pairwise((1, *widths, 1)):
+            layers += [torch.nn.Linear(before, after), torch.nn.Tanh()]
+    return torch.nn.Sequential(*layers[:-1]).to(device).requires_grad_(learnt)
+
+
+class SmallNetwork(Plain):
+    """Its gradient is also in the weights."""
+
+    widths = (16,)
+
+    @classmethod
+    def terms(cls, gain):
+        layers = network(cls.widths, gain.device, gain.requires_grad)
+        return {"reaction": lambda u: gain * layers(u[..., None])[..., 0]}
+
+    def term(self, u):
+        return self.modes(self.terms(self.gain)["reaction"](self.values(u)))
+
+
+class LargeNetwork(SmallNetwork):
+    widths = (32, 32)
+
+
 class Vorticity(Square):
     @classmethod
     def terms(cls, gain):
@@ -237,15 +292,19 @@ class Vorticity(Square):
         return self.modes(a * d - b * c)
 
 
-#: Each case, with the sizes N = J at which it is timed.
+#: Each case, with the grids on which it is timed.
 CASES = {
     "walls": (Walls, (16, 64)),
     "system": (System, (16, 64)),
     "taming": (Taming, (16, 64)),
     "dealiasing": (Dealiasing, (16, 64)),
     "multiplier": (Multiplier, (16, 64)),
-    "2D": (Square, (8, 32)),
-    "3D": (Cube, (8, 16)),
-    "Burgers": (Burgers, (16, 64)),
+    "2D": (Square, (8, 32, 128)),
+    "3D": (Cube, (8,)),
+    "Burgers": (Burgers, (16, 256)),
+    "Kuramoto–Sivashinsky": (KuramotoSivashinsky, (16, 256)),
+    "Cahn–Hilliard": (CahnHilliard, (16, 256)),
     "vorticity": (Vorticity, (8, 32)),
+    "network 1–16–1": (SmallNetwork, (32,)),
+    "network 1–32–32–1": (LargeNetwork, (32,)),
 }

@@ -1,7 +1,9 @@
 """Traced drifts against the torch engine, which runs them as they are written."""
 
+import json
 from contextlib import nullcontext
 
+import numpy as np
 import pytest
 import torch
 from cuda_cases import Reaction, equation
@@ -10,6 +12,7 @@ from emulation import CPU, DEVICE, kernels
 from test_cuda import assert_close, gradients, irregular
 
 import torchspde as ts
+from torchspde.cli import main
 
 ON_CUDA = ["Burgers, padded and tamed", "means between walls", "vorticity", "the time alone"]
 ON_CUDA += ["place and time in a channel", "a filter alone"]
@@ -63,6 +66,7 @@ def test_time_goes_on_over_segments_and_a_replay_finds_the_gradient():
         (lambda u, t: u.values().roll(1, -1), "uses roll"),
         (lambda u, t: u.values()[:, :1], "picks out or reorders"),
         (lambda u, t: u.map(torch.sin_), "in place"),
+        (lambda u, t: u * torch.no_grad()(u.mean)(), "turns gradients off"),
         (lambda u, t: u.filter(lambda k: t / (1 + k * k)), "the drift "),
         (lambda u, t: u.with_coefficients(u.coefficients.conj()), "uses conj on coefficients"),
     ],
@@ -90,3 +94,17 @@ def test_a_drift_may_depend_on_the_size_of_the_grid(fn, fused):
         return [estimate.mean, *gradients(estimate.mean, scheme)]
 
     assert_close(results("auto"), results("torch"))
+
+
+def test_a_formula_of_the_command_line_is_traced_like_a_function(tmp_path):
+    formula = "-dx(u*u)/2 + where(x > 0.5, sin(t), 0) * (u - mean(u)) + filter(u, 1/(1 + k**2))"
+
+    def paths(engine):
+        flags = "--equation.decay 1 --equation.noise 0.1 --points 8 --steps 5 --samples 3 --seed 0"
+        folder = tmp_path / engine
+        given = [f"--equation.drift={formula}", f"--engine={engine}", f"--out={folder}"]
+        assert main(["simulate", *flags.split(), *given]) == 0
+        assert json.loads((folder / "result.json").read_text())["engine"] == engine
+        return torch.from_numpy(np.load(folder / "paths.npy"))
+
+    assert_close([paths("fused")], [paths("torch")], torch.float32)

@@ -4,6 +4,7 @@ A part yields rows. Beside its `seconds` a row has the `values` that each conten
 show that all did the same work.
 """
 
+import itertools
 import math
 import os
 import tempfile
@@ -27,6 +28,7 @@ class Sizes:
     gradient_levels: tuple
     gradient_samples: tuple  # a row for each entry
     squares: dict  # the samples at each N = J
+    equation_values: int  # grid points, over all samples
     plan: int  # −log₂ ε
     tolerance: float  # of the adaptive estimates on the device
     threads_tolerance: float
@@ -39,6 +41,7 @@ FULL = Sizes(
     gradient_levels=((16, 16), (32, 32), (64, 64)),
     gradient_samples=((2_000_000, 300_000, 60_000), (4096, 512, 128)),
     squares={16: 2**19, 64: 2**14, 256: 2**8},
+    equation_values=2**24,
     plan=11,
     tolerance=1e-4,
     threads_tolerance=1.5e-4,
@@ -50,6 +53,7 @@ QUICK = Sizes(
     gradient_levels=((4, 4), (8, 8)),
     gradient_samples=((16_000, 8_000),),
     squares={4: 2**14},
+    equation_values=2**8,
     plan=4,
     tolerance=1e-2,
     threads_tolerance=1e-2,
@@ -165,20 +169,34 @@ def gradients(bench):
         yield {"work": f"value and gradient on N = J = {grids}, with {counts} samples", **row}
 
 
+def _one_level(bench, case, points, steps, samples, gradient):
+    """E‖U(T)‖² of one of `features`, perhaps with its gradient."""
+    numbers, cells = case.numbers(gradient, bench.device), samples * points**case.axes
+    mlmc = case.estimator(points, steps, *numbers)
+
+    def ours():
+        estimate = mlmc(samples=[samples], seed=0)
+        slopes = torch.autograd.grad(estimate.mean, numbers) if gradient else []
+        return [part.item() for part in (estimate.mean, *slopes)], estimate
+
+    rivals = {BASELINE: partial(case.run, points, steps, samples, gradient, device=bench.device)}
+    return {"point_steps": cells * steps, **bench.compare(ours, rivals, bench.chunks(cells))}
+
+
 def allen_cahn(bench):
     """E‖U(T)‖² on one level of a torus."""
-    case = features.Square
-
-    def ours(mlmc, samples):
-        estimate = mlmc(samples=[samples], seed=0)
-        return [estimate.mean.item()], estimate
-
     for points, samples in bench.sizes.squares.items():
-        mlmc = case.estimator(points, points, *case.numbers(False, bench.device))
-        rivals = {BASELINE: partial(case.run, points, points, samples, False, device=bench.device)}
-        row = bench.compare(partial(ours, mlmc, samples), rivals, bench.chunks(samples * points**2))
         work = f"{samples:,} paths of 2D Allen–Cahn on {points}², in {points} steps"
-        yield {"work": work, "point_steps": samples * points**3, **row}
+        yield {"work": work, **_one_level(bench, features.Square, points, points, samples, False)}
+
+
+def equations(bench):
+    """The same for walls, systems, drifts and networks, and with the gradient."""
+    for name, (case, grids) in features.CASES.items():
+        for points, gradient in itertools.product(grids, (False, True)):
+            samples = max(2, bench.sizes.equation_values // points**case.axes)
+            work = f"{name} on {points} points a side{', with the gradient' * gradient}"
+            yield {"work": work, **_one_level(bench, case, points, 16, samples, gradient)}
 
 
 def plan(bench):
@@ -272,5 +290,6 @@ def threads(bench):
 
 # Those whose peers take long to compile come last, in case the time on a GPU runs out.
 PARTS = {
-    part.__name__: part for part in (first, sobol, allen_cahn, plan, fit, threads, pairs, gradients)
+    part.__name__: part
+    for part in (first, sobol, allen_cahn, plan, fit, threads, pairs, gradients, equations)
 }

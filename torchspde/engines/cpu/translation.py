@@ -126,7 +126,9 @@ class Translation:
         taped = self._inputs[-1 - number if learnt else number] if self._inputs else work
         # On a circle the transforms work in place. Elsewhere inputs pass through an output's room.
         in_place = self._shape.parts == 2 and not isinstance(self._shape.grid, Box)
-        rooms = [None if in_place else self._take(Base.WORK, self._spectrum) for _ in outputs or [0]]
+        rooms = [
+            None if in_place else self._take(Base.WORK, self._spectrum) for _ in outputs or [0]
+        ]
         for place, basis in enumerate(inputs):
             grid = self._nth(work if learnt else taped, place)
             products = step.sum_for(Spectrum("input", place, number))

@@ -78,6 +78,8 @@ class StandIn(Tensor):
     ) -> StandIn:
         """The stand-in of this shape, whose second axis is that of its parts if it has several."""
         spectral, recorder = isinstance(parts[0], dict), tracer.recorder
+        if torch.is_grad_enabled() != recorder.grad_enabled:
+            raise UntraceableError("has its own backward pass, or turns gradients off")
         dtype = tracer.spde.state_dtype if spectral else recorder.dtype
         dtype = torch.bool if not spectral and recorder.is_mask(parts[0]) else dtype
         strides = [varies * int(np.prod(shape[n + 1 :])) for n in range(len(shape))]
@@ -211,7 +213,11 @@ class _Layout:
                 raise UntraceableError("broadcasts samples against another axis")
             return operand.parts[min(component, len(operand.parts) - 1)]
         value = self.plain(operand, component)
-        return {Summand(ONE): self.tracer.weights(value)} if self.spectral else self.tracer.profile(value)
+        return (
+            {Summand(ONE): self.tracer.weights(value)}
+            if self.spectral
+            else self.tracer.profile(value)
+        )
 
     @classmethod
     def of(cls, tracer: Tracer, operands: Sequence[Any], spectral: bool) -> _Layout:
