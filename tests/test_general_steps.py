@@ -259,6 +259,7 @@ def test_a_bad_term_is_named(options, message):
         (ts.SPDE(ts.Neumann(1, 1), 1.0), (3, 5), "even number of points, not 3×5"),
         (ts.SPDE(ts.Periodic(), 1.0, drift=lambda u, t: u * u.max()), 4, "drift uses amax"),
         (ts.SPDE(ts.Neumann(), 1.0), 5, "even number"),
+        (ts.SPDE(ts.Periodic(1, 1), 1.0), 258, "258×258 points are more than"),
         (ts.SPDE(ts.Neumann(), 1.0, noise=1.0, multiplier=torch.erf), 4, "the multiplier uses erf"),
     ],
 )

@@ -1,5 +1,6 @@
 """Which engine runs a call. That depends on the step and the device, and never on a stopwatch."""
 
+import math
 from collections.abc import Sequence
 
 from torchspde.engines.base import Engine, Settings, cannot_fuse
@@ -14,6 +15,8 @@ from torchspde.model.spde import SPDE
 
 # The kernels' transforms take time in proportion to a grid's prime factors, and torch's do not.
 _LARGEST_PRIME = 500
+# The CPU's kernel solves a vector of samples even if one is asked for, as is usual on such grids.
+_LARGEST_CPU_BOX = 2**16
 
 
 def choose_engine(
@@ -21,8 +24,7 @@ def choose_engine(
 ) -> tuple[Engine, str | None]:
     """The engine for these grids, and the reason if it is the torch engine."""
     spde = plain.spde
-    counts = [count for points in grids for count in sizes(spde.padded(points))]
-    found = _obstacle(spde, settings, counts) or _backend(spde, memory_budget, grids)
+    found = _obstacle(spde, settings, grids) or _backend(spde, memory_budget, grids)
     if not isinstance(found, str):
         try:
             with full_precision(spde.device):
@@ -34,14 +36,17 @@ def choose_engine(
     return plain, found
 
 
-def _obstacle(spde: SPDE, settings: Settings, counts: Sequence[int]) -> str | None:
+def _obstacle(spde: SPDE, settings: Settings, grids: Sequence[Points]) -> str | None:
     if settings.engine == "torch":
         return 'engine="torch" was asked for'
     if settings.higher_order:
         return "higher_order=True needs the whole autograd graph"
-    if settings.engine == "auto" and not spde.linear_and_additive:
-        for count in filter(_has_large_prime, counts):
-            return f"{count} points have a prime factor above {_LARGEST_PRIME}, which is slow"
+    for points in grids if settings.engine == "auto" else ():
+        counts = sizes(spde.padded(points))
+        if not spde.linear_and_additive and any(map(_has_large_prime, counts)):
+            return f"{describe(counts)} points have a prime factor above {_LARGEST_PRIME}"
+        if spde.device.type == "cpu" and len(counts) > 1 and math.prod(counts) > _LARGEST_CPU_BOX:
+            return f"{describe(counts)} points are more than the {_LARGEST_CPU_BOX:,} that suit the CPU's kernel"
     return None
 
 
