@@ -46,7 +46,7 @@ def _obstacle(spde: SPDE, settings: Settings, grids: Sequence[Points]) -> str | 
         if not spde.linear_and_additive and any(map(_has_large_prime, counts)):
             return f"{describe(counts)} points have a prime factor above {_LARGEST_PRIME}"
         if spde.device.type == "cpu" and len(counts) > 1 and math.prod(counts) > _LARGEST_CPU_BOX:
-            return f"{describe(counts)} points are more than the {_LARGEST_CPU_BOX:,} that suit the CPU's kernel"
+            return f"{describe(counts)} points are more than the CPU's {_LARGEST_CPU_BOX:,}"
     return None
 
 
