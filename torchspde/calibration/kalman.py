@@ -5,6 +5,7 @@ values sees only its own aliases, and the filter falls into small independent bl
 there is one block, of all modes and all sensors.
 """
 
+import copy
 import itertools
 import math
 from collections.abc import Callable
@@ -78,6 +79,13 @@ class Blocks:
         places = self.live.flatten().nonzero().flatten()
         self._place = torch.zeros(count, dtype=torch.long)
         self._place[self.modes.flatten()[places].abs()] = places
+
+    def of_series(self, chosen: Tensor) -> "Blocks":
+        """The same blocks for some of the series."""
+        part = copy.copy(self)
+        part.values = self.values[chosen]
+        part.present = self.present if len(self.present) == 1 else self.present[chosen]
+        return part
 
     def linear_part(self, spde: SPDE) -> tuple[Tensor, Tensor, Tensor | float]:
         """λ and q, of the state's modes first, and the values that walls alone would hold."""

@@ -1,26 +1,32 @@
 """Fitting time series by their transition densities."""
 
+import copy
 import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from torchspde import checks, ranks
 from torchspde.calibration import kalman
 from torchspde.calibration.box_blocks import BoxBlocks
 from torchspde.calibration.linear import gained_variance, slopes, typical_values
-from torchspde.calibration.objective import Appraisal, Linearisation, Objective
+from torchspde.calibration.objective import Appraisal, Linearisation, Objective, derived_seed
 from torchspde.calibration.observations import Observations
 from torchspde.calibration.parameters import Parameters
 from torchspde.calibration.result import Spectra
 from torchspde.calibration.uncertainty import covariance_of_mean
 from torchspde.model.ingredient import Ingredient, names_to_learn
 from torchspde.model.spde import SPDE
+from torchspde.noise.streams import resolve_seed
 from torchspde.schemes.base import Scheme, phi1
 
 _LINEAR = 0.15  # the spread of f′ times the time between observations that counts as linear
+# With a batch_size, in values of the data:
+_PIECE = 2**20  # filtered at once in a pass over all of them
+_ROUGH = 2**14  # behind a rough Jacobian
 
 
 class Forecast(NamedTuple):
@@ -46,7 +52,7 @@ class Likelihood(Objective):
     A Kalman filter accounts for gaps, for observation noise and for the modes that the sensors
     cannot tell apart. Without a reaction, or with a linear one, it is exact for the SPDE itself,
     whatever the scheme. With a nonlinear reaction it is a Gaussian approximation, good when the
-    times are close, and the result warns when they are not. No seed enters.
+    times are close, and the result warns when they are not. A seed only chooses a minibatch.
 
     Reactions are taken on a circle only, and systems, drifts and multipliers nowhere.
 
@@ -56,6 +62,8 @@ class Likelihood(Objective):
             variance, but no memory. By default twice the number of points of a complete grid,
             and otherwise enough for twice as many real numbers as there are sensors.
         steps: the steps that a reaction takes from one time to the next.
+        batch_size: a call filters only so many series, drawn by its seed, and scales their loss
+            to an unbiased estimate of the whole.
     """
 
     def __init__(
@@ -66,8 +74,9 @@ class Likelihood(Objective):
         learn: str | Iterable[str] = (),
         modes: int | None = None,
         steps: int = 2,
+        batch_size: int | None = None,
     ) -> None:
-        super().__init__(scheme, data)
+        super().__init__(scheme, data, batch_size)
         _check_model(scheme.spde)
         if data.times is None or len(data.times) < 2:
             raise ValueError(
@@ -84,9 +93,60 @@ class Likelihood(Objective):
         self._modes = None if modes is None else checks.integer("modes", modes, maximum=2**20)
         self._blocks = (kalman.Blocks if data.on_circle else BoxBlocks)(data, self._modes)
         self._typical = typical_values(data)
+        self._start: Tensor | None = None
 
     def forward(self, seed: int | None = None, frozen: bool = False) -> Tensor:
-        """The loss, in float64. The arguments are there to match `MomentLoss`."""
+        """The loss, in float64.
+
+        Args:
+            frozen: take all series, as an optimiser that keeps one seed (L-BFGS) needs.
+        """
+        if self.batch_size is None or self.share == 1 or frozen:
+            return self.whole()
+        return self._drawn(resolve_seed(seed), self.batch_size)._sum() / self.share
+
+    def whole(self, seed: int | None = None) -> Tensor:
+        pieces = self._pieces()
+        if len(pieces) == 1:
+            return self._sum()
+        # The backward pass filters each piece again, so it holds one at a time.
+        return torch.stack([checkpoint(part._sum, use_reentrant=False) for part in pieces]).sum()
+
+    def _of_series(self, chosen: Tensor) -> "Likelihood":
+        """A twin that shares the parameters and the prior, and filters only some series."""
+        self._starting_power()
+        twin = copy.copy(self)
+        twin._blocks = self._blocks.of_series(chosen)
+        return twin
+
+    def _drawn(self, seed: int, count: int) -> "Likelihood":
+        generator = torch.Generator().manual_seed(derived_seed(seed, 0))
+        return self._of_series(torch.randperm(len(self.data.values), generator=generator)[:count])
+
+    def _holding(self, values: int) -> int:
+        """How many series hold so many values, but at least a minibatch; without one, all."""
+        return max(self.batch_size or len(self.data.values), values // self.data.values[0].numel())
+
+    def _pieces(self) -> list["Likelihood"]:
+        pieces = torch.arange(len(self.data.values)).split(self._holding(_PIECE))
+        return [self] if len(pieces) == 1 else [self._of_series(piece) for piece in pieces]
+
+    def _starting_power(self) -> Tensor:
+        """The mean squared size of the modes at the first time."""
+        if self._start is None:
+            with torch.inference_mode(False):
+                first = self.data.values[:, 0]
+                first = torch.where(first.isnan(), first.nanmean().nan_to_num(), first)
+                self._start = self._blocks.power(first)
+        return self._start
+
+    def take_noise_from(self, other: "Likelihood") -> None:
+        """Share the size of the observation noise with another likelihood, if that learns it."""
+        if isinstance(other.observation.noise, Tensor):
+            self.observation = other.observation
+            self._shape = self._shape if self.data.noise.any() else torch.ones_like(self._shape)
+
+    def _sum(self) -> Tensor:
         filtered = self._filter()
         weight = self._weights(filtered)
         variance = filtered.innovation_variance
@@ -98,9 +158,7 @@ class Likelihood(Objective):
         """One-step forecasts of the fitted data or of others, also in their gaps."""
         if data is not None:
             other = Likelihood(self.scheme, data, modes=self._modes, steps=self.steps)
-            if isinstance(self.observation.noise, Tensor):
-                other.observation = self.observation
-                other._shape = other._shape if data.noise.any() else torch.ones_like(data.noise)
+            other.take_noise_from(self)
             return other.forecast()
         filtered, points = self._filter(), len(self.data.sensors)
         if not self._blocks.spectral:
@@ -131,9 +189,7 @@ class Likelihood(Objective):
         decay, q, prior = decay[: blocks.count], q[: blocks.count], lasting[: blocks.count]
         if spde.reaction is not None or not data.stationary:
             # The series may start anywhere, so the prior also takes the size of its first values.
-            first = data.values[:, 0]
-            first = torch.where(first.isnan(), first.nanmean().nan_to_num(), first)
-            prior = prior + blocks.power(first).to(q.device)
+            prior = prior + self._starting_power().to(q.device)
         gaps = data.times.diff()
         kinds, which = (gaps.log() * 1e9).round().unique(return_inverse=True)
         lengths = torch.zeros_like(kinds).scatter_(0, which, gaps).to(q.device)[:, None]
@@ -180,6 +236,20 @@ class Likelihood(Objective):
 
     @torch.no_grad()
     def linearise(self, seed: int, replicates: int, rough: bool = False) -> Linearisation:
+        series, count = len(self.data.values), self._holding(_ROUGH)
+        pieces = [self._drawn(seed, count)] if rough and count < series else self._pieces()
+        jacobians, scores = [], []
+        for part in pieces:
+            jacobian, score = part._slopes()
+            # A triangular factor has the same JᵀJ, in far less memory.
+            jacobians.append(jacobian if len(pieces) == 1 else torch.linalg.qr(jacobian, "r").R)
+            scores.append(score)
+        score = torch.cat(scores)
+        jacobian = torch.cat(jacobians) * (series / len(score)) ** 0.5
+        return Linearisation(jacobian[None], score * (series * score.shape[1]))
+
+    def _slopes(self) -> tuple[Tensor, Tensor]:
+        """The Jacobian, and each series' and time's part of the gradient."""
         centre = self._filter()
         weight, size = self._weights(centre).sqrt(), centre.innovation_variance.sqrt()
 
@@ -196,7 +266,7 @@ class Likelihood(Objective):
         jacobian = Parameters(self).jacobian(features, step, ranks.current())
         residuals = stacked(centre.innovation, 1 - (centre.innovation.abs() / size) ** 2).cpu()
         scores = (residuals[..., None, :] @ jacobian)[..., 0, :]
-        return Linearisation(jacobian.flatten(0, 2)[None], scores * scores[..., 0].numel())
+        return jacobian.flatten(0, 2), scores
 
     @torch.no_grad()
     def spectra(self, seed: int | None = None) -> Spectra:

@@ -92,6 +92,8 @@ class MomentLoss(Objective):
             its slowest relaxation time.
         sampling: "sobol" makes the loss and its gradient less noisy. Whatever compares parameters
             under one seed keeps independent samples, since Sobol directions jump as they change.
+        batch_size: a call draws only the paths that so many snapshots or series warrant. The
+            data's statistics are summed once, so every call still compares with all of them.
         settings: `engine`, `chunk_size`, `memory_budget` and `higher_order`, as for `MLMC`.
     """
 
@@ -106,9 +108,10 @@ class MomentLoss(Objective):
         levels: Any = None,
         spin_up: float | None = None,
         sampling: str = "independent",
+        batch_size: int | None = None,
         **settings: Any,
     ) -> None:
-        super().__init__(scheme, data)
+        super().__init__(scheme, data, batch_size)
         spde = scheme.spde
         free = max((len(m.q) for m in spde.modules() if isinstance(m, FreeNoise)), default=0)
         like = torch.empty(0, dtype=spde.dtype, device=spde.device)
@@ -140,7 +143,7 @@ class MomentLoss(Objective):
     @property
     def plan(self) -> Plan | None:
         """The plan of each of a call's two estimates; None before the first call."""
-        return None if self._setup is None else self._setup.plan()
+        return None if self._setup is None else self._setup.plan(self.share)
 
     def forward(self, seed: int | None = None, frozen: bool = False) -> Tensor:
         """The loss, in float64.
@@ -155,11 +158,19 @@ class MomentLoss(Objective):
             self.refresh(derived_seed(seed, 2))
         if frozen:
             return self._residual(seed, 16).square().sum() / 2
-        first, second = self._independent_residuals(seed)
+        return self._product(seed, self.share)
+
+    def whole(self, seed: int) -> Tensor:
+        if self._setup is None:
+            self.refresh(derived_seed(seed, 2))
+        return self._product(seed, 1.0)
+
+    def _product(self, seed: int, factor: float) -> Tensor:
+        first, second = self._independent_residuals(seed, factor)
         return first @ second / 2
 
-    def merit(self, seed: int) -> Tensor:
-        return self._residual(seed).square().sum() / 2
+    def merit(self, seed: int, batch: bool = False) -> Tensor:
+        return self._residual(seed, self.share if batch else 1.0).square().sum() / 2
 
     def steady(self, seed: int, jacobian: Tensor, effort: float = 1.0) -> Tensor:
         # A path that grazes a barrier has a huge derivative, so near the minimum a few such paths

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchspde import checks
+from torchspde.calibration import progress_bar
 from torchspde.calibration.observations import Observations
 from torchspde.calibration.parameters import MAX_ENTRIES, Parameters
 from torchspde.calibration.result import CalibrationResult, Fitted, Spectra
@@ -17,8 +19,10 @@ from torchspde.schemes.base import Scheme, check_scheme
 
 _REPLICATES = 4  # of a random gradient, to tell how far the minimum is
 _LEAST_UNITS = 8  # of data, to estimate their scatter from
+_MOST_LISTED = 8  # names in a warning
 _WIDEST = 10.0  # a logarithm with a larger standard error counts as unidentified
 _WEAK = 0.7  # and with a larger one than this, as barely identified
+_NO_EFFECT = 0.1  # standard errors of the data, from a large change in a parameter
 
 
 def derived_seed(seed: int, *labels: int) -> int:
@@ -64,14 +68,22 @@ class Appraisal:
     warnings: list[str] = field(default_factory=list)
     bias: float = 0.0
 
+    @property
+    def misfit(self) -> float:
+        return float(self.residuals.square().mean().sqrt())
+
+    @property
+    def fits(self) -> bool:
+        return not self.misfit > 1.3 + 2.5 / len(self.residuals) ** 0.5
+
 
 class Objective(nn.Module):
     """A loss in units of the log-likelihood, so that one standard error raises it by 1/2."""
 
-    #: Whether the loss depends on a seed.
+    #: Whether the loss of all the data depends on a seed.
     random = False
 
-    def __init__(self, scheme: Scheme, data: Observations) -> None:
+    def __init__(self, scheme: Scheme, data: Observations, batch_size: int | None = None) -> None:
         super().__init__()
         self.scheme = check_scheme(scheme)
         if not isinstance(data, Observations):
@@ -87,13 +99,30 @@ class Objective(nn.Module):
                 "of a component that is not measured."
             )
         self.data = data
+        self.batch_size = None if batch_size is None else checks.integer("batch_size", batch_size)
+        if batch_size is not None and data.times is not None and len(data.values) == 1:
+            raise ValueError(
+                "batch_size counts series, and the data are one series. Leave it out, or cut the "
+                "record into pieces, as values of shape [series, times, space]."
+            )
+
+    @property
+    def share(self) -> float:
+        """The part of the snapshots or series that a minibatch stands for."""
+        series, times, _ = self.data.values.shape
+        count = series * times if self.data.times is None else series
+        return min(1.0, (self.batch_size or count) / count)
 
     def forward(self, seed: int | None = None, frozen: bool = False) -> Tensor:
         raise NotImplementedError
 
-    def merit(self, seed: int) -> Tensor:
+    def whole(self, seed: int) -> Tensor:
+        """The loss as it is without a `batch_size`."""
+        raise NotImplementedError
+
+    def merit(self, seed: int, batch: bool = False) -> Tensor:
         """A loss that is bounded below, for comparing parameters under one seed."""
-        return self(seed)
+        return self(seed) if batch else self.whole(seed)
 
     def steady(self, seed: int, jacobian: Tensor, effort: float = 1.0) -> Tensor:
         """A random loss, with the gradient that a Jacobian from nearby gives."""
@@ -122,26 +151,32 @@ class Objective(nn.Module):
         """What the loss depends on besides the model and the data, for `identity.differences`."""
         return {}
 
-    def result(self, seed: int | None = None) -> CalibrationResult:
-        """The present parameters with their intervals, whatever optimiser brought them here."""
-        with torch.inference_mode(False), torch.enable_grad():
+    def result(self, seed: int | None = None, progress: bool | None = None) -> CalibrationResult:
+        """The present parameters with their intervals, whatever optimiser brought them here.
+
+        `progress` shows a bar; by default on a terminal and in a notebook.
+        """
+        with torch.inference_mode(False), torch.enable_grad(), progress_bar.shown(progress):
             result = self._result(resolve_seed(seed))
         for message in result.warnings:
             warn(message)
         return result
 
     def _result(self, seed: int) -> CalibrationResult:
-        parameters, losses = Parameters(self), [self(derived_seed(seed, 3))]
+        parameters, losses = Parameters(self), [self.whole(derived_seed(seed, 3))]
         parameters.check_registered(losses[0])
+        progress_bar.stage("misfit")
         with torch.no_grad():
             appraisal = self.appraise(derived_seed(seed, 1))
         if len(parameters) > MAX_ENTRIES:
             errors = _Errors.unknown(parameters)
         else:
+            progress_bar.stage("slopes")
             with torch.no_grad():
                 near = self.linearise(derived_seed(seed, 2), _REPLICATES)
             if self.random:
-                seeds = (derived_seed(seed, 0, n) for n in range(_REPLICATES))
+                progress_bar.stage("distance to the minimum")
+                seeds = (derived_seed(seed, 0, n) for n in progress_bar.over(range(_REPLICATES)))
                 losses = [self.steady(*pair, 2) for pair in zip(seeds, near.jacobians, strict=True)]
             found = (torch.autograd.grad(n, parameters.tensors, allow_unused=True) for n in losses)
             gradients = torch.stack([parameters.flatten([*gradient]) for gradient in found])
@@ -152,8 +187,8 @@ class Objective(nn.Module):
                 "Stationary snapshots show the variances q/(2λ) and no rate, so only q/λ is "
                 "identified. Fix the noise or the decay, or give a record with its times."
             )
-        misfit = float(appraisal.residuals.square().mean().sqrt())
-        if errors.converged and misfit > 1.3 + 2.5 / len(appraisal.residuals) ** 0.5:
+        misfit = appraisal.misfit
+        if errors.converged and not appraisal.fits:
             warnings.append(
                 f"The model does not fit the data: they differ by {misfit:.1f} standard errors on "
                 "average. The intervals are for the parameters that come closest. See .plot(), and "
@@ -203,7 +238,8 @@ class _Errors:
         curvature = Curvature.of(near.jacobians, scale, widest)
         sampling, freedom = near.errors(curvature)
         flat = curvature.flat / scale[:, None]
-        lost = _takes_part(flat, near.jacobians.mean(0).norm(dim=0) * scale)
+        influence = near.jacobians.mean(0).norm(dim=0) * scale
+        lost = _takes_part(flat, influence)
         # The step to the minimum holds the optimiser's error and its own Monte Carlo error.
         step = curvature.step(gradients.mean(0), scale)[0]
         steps = gradients @ curvature.inverse
@@ -223,6 +259,11 @@ class _Errors:
                 "errors from the minimum, so do not trust the intervals. Train for more steps, "
                 "or start nearer."
             )
+        elif lost.any() and (
+            reason := _unfinished(curvature, gradients, scale, influence, appraisal)
+        ):
+            converged = False
+            warnings.append(f"The fit has not converged: {reason}")
         if lost.any() and not near.sharp:
             total = torch.where(lost, math.nan, total)
             warnings.append(
@@ -251,6 +292,34 @@ class _Errors:
         return cls(unknown, unknown, math.nan, False, False, [message])
 
 
+def _unfinished(
+    curvature: Curvature, gradients: Tensor, scale: Tensor, influence: Tensor, appraisal: Appraisal
+) -> str | None:
+    """Why a fit is not at a minimum, where entries have no errors to measure the distance in.
+
+    The data identify no single weight of a network, but they do identify combinations of them.
+    """
+
+    def distance(gradient: Tensor) -> float:
+        return max(0.0, 2 * curvature.step(gradient, scale)[1]) ** 0.5
+
+    mean, count, identified = gradients.mean(0), len(gradients), curvature.basis.shape[1]
+    if identified:
+        scatter = sum(distance(gradient - mean) ** 2 for gradient in gradients)
+        doubt = (scatter / max(1, count * (count - 1))) ** 0.5
+        if (far := distance(mean)) - 4 * doubt > 0.5 * identified**0.5:
+            return (
+                f"together, the parameters are about {far:.2g} standard errors from the minimum. "
+                "Train for more steps, or start nearer."
+            )
+    if not appraisal.fits and (influence < _NO_EFFECT).double().mean() > 0.5:
+        return (
+            "the model does not fit the data, and most parameters have no effect where they are, "
+            "as in a network whose weights are all zero. Start from other values."
+        )
+    return None
+
+
 def _takes_part(flat: Tensor, influence: Tensor) -> Tensor:
     """Which entries the flat directions move, by a fair share of their size or of their effect."""
     effects = flat * influence[:, None]
@@ -260,6 +329,8 @@ def _takes_part(flat: Tensor, influence: Tensor) -> Tensor:
 
 def _listed(labels: list[str], chosen: Tensor) -> str:
     *others, last = [label for label, taken in zip(labels, chosen.tolist(), strict=True) if taken]
+    if len(others) > _MOST_LISTED:
+        others, last = others[:_MOST_LISTED], f"{len(others) + 1 - _MOST_LISTED} more"
     return f"{', '.join(others)} and {last}" if others else last
 
 

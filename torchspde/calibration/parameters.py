@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
+from torchspde.calibration import progress_bar
 from torchspde.engines.capture import leaves
 from torchspde.model.ingredient import learnt_values
 from torchspde.model.spde import SPDE
@@ -128,9 +129,10 @@ class Parameters:
                 slope = difference(index, 1 / max(1.0, float(slope.norm())))
             return slope
 
+        indices = progress_bar.over(ranks.share(range(len(centre))))
         if ranks.size == 1:
-            return torch.stack([column(index) for index in range(len(centre))], dim=-1)
-        own = ranks.together(lambda: {n: column(n) for n in ranks.share(range(len(centre)))})
+            return torch.stack([column(index) for index in indices], dim=-1)
+        own = ranks.together(lambda: {index: column(index) for index in indices})
         blank = torch.zeros_like(
             next(iter(own.values())) if own else fn().cpu(), dtype=centre.dtype
         )

@@ -25,12 +25,20 @@ class Scoring(torch.optim.Optimizer):
     plan, and an average of Gauss–Newton steps that removes the Monte Carlo error. The state is
     plain numbers, and nothing depends on the number of steps allowed, so a resumed fit is the
     same fit.
+
+    With a `batch_size` the first search is on minibatches, and the last steps see all the data.
     """
 
     def __init__(self, objective: Objective, seed: int) -> None:
         self.objective, self.seed, self._parameters = objective, seed, Parameters(objective)
-        phase = "rough" if objective.random else "search"
-        super().__init__(self._parameters.tensors, {"phase": phase, "steps": 0, "averages": 0})
+        phase = "rough" if objective.random or objective.share < 1 else "search"
+        # A Newton step has the rate 1. It is not a setting, but monitors expect one in each group.
+        state = {"phase": phase, "steps": 0, "averages": 0, "lr": 1.0}
+        super().__init__(self._parameters.tensors, state)
+
+    @property
+    def _rough(self) -> bool:
+        return self.param_groups[0]["phase"] == "rough"
 
     @property
     def done(self) -> bool:
@@ -39,8 +47,7 @@ class Scoring(torch.optim.Optimizer):
 
     def prepare(self) -> None:
         """Choose the objective's plan for the coming gradient."""
-        state = self.param_groups[0]
-        if state["phase"] == "rough":
+        if self._rough:
             self.objective.refresh(self._seed(0), rough=True)
 
     def loss(self, seed: int) -> Tensor:
@@ -48,7 +55,7 @@ class Scoring(torch.optim.Optimizer):
         state = self.param_groups[0]
         if "jacobian" in state:
             return self.objective.steady(seed, state["jacobian"])
-        return self.objective(seed)
+        return self.objective(seed) if self._rough else self.objective.whole(seed)
 
     def _seed(self, purpose: int) -> int:
         return derived_seed(self.seed, self.param_groups[0]["steps"], purpose)
@@ -74,13 +81,16 @@ class Scoring(torch.optim.Optimizer):
         start, scale = parameters.vector(), parameters.scale()
         near = objective.linearise(self._seed(1), 2, rough=True)
         curvature = Curvature.of(near.jacobians, scale)
-        worthwhile = 2.0 + len(start) if objective.random else _EXACT_GAIN
+        worthwhile = 2.0 + len(start) if objective.random or self._rough else _EXACT_GAIN
+        worthwhile /= objective.share if self._rough else 1
         radius, before = 1.0, None
         while True:
             step, gain = curvature.step(gradient, scale, radius)
             if not gain > worthwhile or radius < 1e-12:
                 return False
-            before = float(objective.merit(self._seed(2))) if before is None else before
+            before = (
+                float(objective.merit(self._seed(2), self._rough)) if before is None else before
+            )
             if before - self._merit(start + step) > 0.25 * gain:
                 parameters.assign(start + step)
                 return True
@@ -90,17 +100,17 @@ class Scoring(torch.optim.Optimizer):
         """The merit of trial parameters; infinite where the model has none."""
         try:
             with self._parameters.at(vector):
-                return float(self.objective.merit(self._seed(2)))
+                return float(self.objective.merit(self._seed(2), self._rough))
         except (DivergenceError, ValueError):
             return math.inf
 
     def _advance(self) -> None:
         state, objective = self.param_groups[0], self.objective
-        if not objective.random:
-            state["phase"] = "done"
-        elif state["phase"] == "rough":
+        if self._rough:
             objective.refresh(self._seed(3))
             state["phase"] = "search"
+        elif not objective.random:
+            state["phase"] = "done"
         else:
             if not objective.is_current():
                 objective.refresh(self._seed(3))
