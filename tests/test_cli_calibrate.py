@@ -68,6 +68,16 @@ def test_a_fit_that_is_cut_short_fails_and_its_config_repeats_it(record):
     assert first == second and first["converged"] is False
 
 
+def test_a_fit_in_minibatches_without_an_appraisal_ends_well_with_values_alone(record, capsys):
+    np.save("series.npy", record[:24].reshape(6, 4, 8))
+    flags = ["--equation.decay", "2", "--equation.noise", "{name: WhiteNoise, learn: [amplitude]}"]
+    flags += ["--observations.time_step", "0.1", "--observations.modes", "5", "--out", "a"]
+    flags += ["--batch_size", "2", "--appraise", "false"]
+    assert main(["calibrate", "--data", "series.npy", *flags]) == 0
+    assert "not appraised" in capsys.readouterr().out
+    assert "batch_size: 2" in next(Path("a").rglob("hparams.yaml")).read_text()
+
+
 def test_snapshots_are_fitted_by_the_statistics_that_are_named():
     scheme = ts.ExponentialEuler(ts.equations.linear(amplitude=0.5, gain=0))
     np.save("snapshots.npy", ts.simulate(scheme, 8, 4, 400, seed=0, engine="torch").values())

@@ -5,6 +5,7 @@ import lightning
 import pytest
 import torch
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.plugins import MixedPrecision
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchspde as ts
@@ -58,7 +59,15 @@ def test_validate_and_predict_work_in_inference_mode(mlmc):
     assert mlmc.scheme.spde.reaction.gain.grad > 0
 
 
-@pytest.mark.parametrize("settings", [{"precision": "bf16-mixed"}, {"min_steps": 500}])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"precision": "bf16-mixed"},
+        {"min_steps": 500},
+        # What precision="16-mixed" sets up on a GPU.
+        {"plugins": [MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu"))]},
+    ],
+)
 def test_trainer_settings_for_training_leave_the_estimate_alone(mlmc, settings):
     estimation = ts.Estimation(mlmc, **ARGUMENTS)
     lightning.Trainer(**QUIET, **settings).fit(estimation)

@@ -61,7 +61,9 @@ def run(settings: Settings, output: Output) -> int:
     from torchspde.cli import trainer
     from torchspde.training.calibration import Calibration
 
-    calibration = Calibration(objective, seed=seed, **trainer.saving(settings, output))
+    calibration = Calibration(
+        objective, seed=seed, **chosen(settings, "appraise"), **trainer.saving(settings, output)
+    )
 
     def status() -> str:
         return f"step {len(calibration.losses)}, loss {calibration.losses[-1]:.6g}"
@@ -86,12 +88,15 @@ def _report(calibration: Any, settings: Settings, output: Output) -> bool:
     record = {key: value for key, value in result.to_dict().items() if key not in header}
     record |= {"seed": settings["seed"], "time_unit": calibration.objective.data.time_unit}
     record["ranks"] = calibration.trainer.world_size
-    output.finish(record, settings, complete=result.converged)
-    if not result.converged:
+    # Without an appraisal, all that is known is whether the optimiser came to its end.
+    finished = getattr(calibration.trainer.optimizers[0], "done", False)
+    complete = result.converged or (finished and not calibration.appraise)
+    output.finish(record, settings, complete=complete)
+    if not complete:
         print(
             "torchspde: the fit did not converge. Its results are saved as such.", file=sys.stderr
         )
-    return result.converged
+    return complete
 
 
 @contextmanager
@@ -145,7 +150,7 @@ def _objective(model: Model, data: Observations) -> Objective:
                 f"{title}.{next(iter(stray))} is a setting of {other}, but the objective is "
                 f"{name}. Remove it, or add --objective {other}."
             )
-    given = section(settings, _SECTIONS[name])
+    given = section(settings, _SECTIONS[name]) | chosen(settings, "batch_size")
     if name == "Likelihood":
         if settings["sampling"] != "independent":
             raise ValueError(

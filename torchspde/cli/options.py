@@ -184,6 +184,8 @@ _OBJECTIVE = [
     Option("moments.levels", values.levels, "LIST", "points and steps, as for estimate"),
     Option("moments.spin_up", positive, "T", "how long the model runs to become stationary"),
     _SAMPLING,
+    Option("batch_size", whole(), "N", "the snapshots or series in a minibatch (default: all)"),
+    Option("appraise", truth, "BOOL", "false skips the intervals and the test of convergence"),
 ]
 _OUT = Option("out", text, "DIR", "the folder for the results (default: a new one under runs/)")
 _CHECKPOINTS = Option("checkpoint_seconds", positive, "S",

@@ -12,6 +12,7 @@ from typing import Any
 import lightning
 import torch.distributed
 from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import environments
 from lightning.pytorch.utilities import rank_zero_only
@@ -21,7 +22,7 @@ from torchspde.cli import accelerator, launch
 from torchspde.cli.config import Settings, chosen, nested, section
 from torchspde.cli.output import Output
 from torchspde.cli.resuming import CONFIG_KEY
-from torchspde.training import strategy
+from torchspde.training import internals
 from torchspde.training.module import LoaderFreeModule
 
 _ENVIRONMENTS: dict[str | None, Callable[[], Any]] = {
@@ -46,18 +47,26 @@ class _Checkpoints(lightning.Callback):
             tqdm.write(f"torchspde: warning: {failure}", file=sys.stderr)
 
 
-class _Progress(lightning.Callback):
+class _Progress(ProgressBar):
     """Keeps one line up to date. Lightning's own bar counts steps, whose total nobody knows."""
 
     def __init__(self, status: Callable[[], str], wanted: bool | None) -> None:
+        super().__init__()
         hidden = None if wanted is None else not wanted  # None: unless on a terminal
         self.status, self.stepped = status, False
         self.line = tqdm(bar_format="{elapsed}  {desc}", leave=False, disable=hidden)
+        self.is_enabled = not self.line.disable
+
+    def disable(self) -> None:
+        self.is_enabled = False
 
     def on_train_batch_start(self, trainer: Any, module: Any, batch: Any, index: int) -> None:
         if self.stepped and trainer.is_global_zero:
             self.line.set_description_str(self.status())
         self.stepped = True
+
+    def on_train_end(self, trainer: Any, module: Any) -> None:
+        self.line.close()  # an appraisal has a line of its own
 
 
 def saving(settings: Settings, output: Output) -> dict[str, Any]:
@@ -82,7 +91,7 @@ def fit(
     place = launch.place(settings)
     rank_zero_only.rank = place.rank  # type: ignore[attr-defined]
     given = {**section(settings, "trainer"), "devices": place.devices, "num_nodes": place.nodes}
-    given |= {"enable_progress_bar": False, "plugins": [_ENVIRONMENTS[place.launcher]()]}
+    given |= {"enable_progress_bar": True, "plugins": [_ENVIRONMENTS[place.launcher]()]}
     given["accelerator"] = accelerator.for_trainer(given["accelerator"])
     given["strategy"] = "ddp" if place.devices * place.nodes > 1 else "auto"
     if given["logger"]:
@@ -111,31 +120,23 @@ def fit(
                 raise KeyboardInterrupt from None  # which is what Lightning made it from
             code = stop.code
         except torch.distributed.DistError as error:
-            _end_ranks(trainer)
+            internals.kill_ranks(trainer)
             cause = str(error).partition("\n")[0]
             raise ConnectionError(f"The ranks could not meet: {cause}") from None
         except BaseException as error:
             if not isinstance(error, Exception):  # a signal, before there was a run to save
-                _end_ranks(trainer)
+                internals.kill_ranks(trainer)
             raise
     if threading.current_thread() is threading.main_thread():
         for number in launch.WARNINGS:  # the end is seconds away
             signal.signal(number, signal.SIG_IGN)
     # The other ranks wait, since a launcher kills all as soon as one has failed.
-    ranks = strategy.ranks_of(trainer.strategy)
+    ranks = internals.ranks_of(trainer.strategy)
     try:
         complete = ranks.first(ranks.together(lambda: output.writes and report(code > 0)))
     finally:
-        strategy.let_ranks_exit(trainer)
+        internals.let_ranks_exit(trainer)
     return code or (0 if complete else 1)
-
-
-def _end_ranks(trainer: lightning.Trainer) -> None:
-    """Those that Lightning started would wait for this one, and then fail at length."""
-    started = list(getattr(trainer.strategy.launcher, "procs", ()))
-    strategy.let_ranks_exit(trainer)
-    for process in started:
-        process.kill()
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Writing an estimate to TensorBoard.
+"""Writing estimates, pictures and hyperparameters to TensorBoard.
 
 TensorBoard draws one chart for each tag, with one curve for each run. So each level writes the
 same tags into a run of its own beneath the writer's folder, and all levels share a chart.
@@ -6,7 +6,7 @@ same tags into a run of its own beneath the writer's folder, and all levels shar
 
 import math
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -76,6 +76,23 @@ def log_figure(writer: Any, tag: str, step: int, draw: "Callable[[Figure], Any]"
     draw(canvas.figure)
     canvas.draw()
     writer.add_image(tag, np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC")
+
+
+def plain(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that are given, as the numbers and words that any logger takes."""
+    return {
+        name: value if type(value) in (bool, int, float, str) else str(value)
+        for name, value in settings.items()
+        if value is not None
+    }
+
+
+def log_hyperparameters(writer: Any, settings: Mapping[str, Any], metrics: Iterable[str]) -> None:
+    """Give the run a row under HParams, which also shows the latest value of some tags."""
+    # As text, since TensorBoard would round a long seed to a double.
+    exact = {name: str(value) if name == "seed" else value for name, value in settings.items()}
+    for part in summary.hparams(exact, dict.fromkeys(metrics, 0)):
+        writer._get_file_writer().add_summary(part)
 
 
 def carry_on(writer: Any, earlier: str, step: int) -> None:

@@ -3,40 +3,35 @@
 import copy
 import inspect
 import itertools
-import math
 import os
-import textwrap
-import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from types import SimpleNamespace
 from typing import Any, ClassVar, TypeVar
 
 import torch
 from lightning.pytorch.callbacks import Timer
-from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from torchspde import ranks
+from torchspde import checks, ranks
 from torchspde.calibration import identity
-from torchspde.calibration.objective import Objective, derived_seed, describe
+from torchspde.calibration.likelihood import Likelihood
+from torchspde.calibration.objective import Objective, derived_seed
 from torchspde.calibration.parameters import MAX_ENTRIES, Parameters
-from torchspde.calibration.result import CalibrationResult, Spectra
+from torchspde.calibration.result import CalibrationResult
 from torchspde.calibration.scoring import Scoring
-from torchspde.errors import DivergenceError, warn
-from torchspde.multilevel.estimate import Estimate
+from torchspde.errors import DivergenceError
 from torchspde.multilevel.mlmc import MLMC
 from torchspde.noise.streams import resolve_seed
-from torchspde.training import board, checkpoints, settings
+from torchspde.training import checkpoints, internals, plain_result, settings
+from torchspde.training.fit_log import FitLog, hyperparameters
 from torchspde.training.module import CHECKPOINT_SECONDS, LoaderFreeModule
+from torchspde.training.weights import buffers_kept
 
 MOST_STEPS = 1000  # under a trainer that has no limit of its own
 _FIRST_REFRESH = 16  # a first-order fit refreshes the plan then, and whenever its steps double
-_PICTURES_SHARE = 0.05  # of the time that a fit takes
-_LOGGED_ENTRIES = 32  # of one parameter; a larger one is logged by its norm
-_GRADIENT, _OPTIMISER, _REFRESH, _RESULT, _VALIDATION = range(5)
+_GRADIENT, _OPTIMISER, _REFRESH, _RESULT, _VALIDATION, _HELD_OUT = range(6)
 T = TypeVar("T")
 
 
@@ -55,6 +50,12 @@ class Calibration(LoaderFreeModule):
             Fisher scoring, which stops the trainer once it has converged, and others Adam.
         seed: fixes the whole fit. None draws one from torch's global generator, or takes a
             checkpoint's.
+        steps_per_epoch: the optimiser steps that make an epoch, for `max_epochs`, validation,
+            schedules and callbacks.
+        validation: an objective on the same model and on held-out data, which gives
+            `validation_loss`. By default that is the objective's own loss under fresh noise.
+        appraise: False leaves out the intervals, the misfit and the test of convergence, which
+            can take longer than the fit. `objective.result()` gives them later.
         checkpoint, checkpoint_seconds: as for `Estimation`.
 
     Attributes:
@@ -62,6 +63,7 @@ class Calibration(LoaderFreeModule):
     """
 
     _KIND = "calibration"
+    _METRICS = ("loss", "validation_loss")
     _FIELDS: ClassVar = {
         "seed": int,
         "losses": list,
@@ -77,21 +79,24 @@ class Calibration(LoaderFreeModule):
         optimizer: Optimizer | Callable[[Iterable[nn.Parameter]], Any] | None = None,
         *,
         seed: int | None = None,
+        steps_per_epoch: int = 25,
+        validation: nn.Module | None = None,
+        appraise: bool = True,
         checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_seconds: float = CHECKPOINT_SECONDS,
     ) -> None:
         super().__init__(checkpoint, checkpoint_seconds)
-        if not isinstance(objective, nn.Module) or isinstance(objective, MLMC):
-            raise ValueError(
-                "Calibration takes a module whose call returns a loss, such as "
-                f"MomentLoss(scheme, data), but got {type(objective).__name__}."
-            )
+        _check_loss("Calibration takes", objective)
         if not (optimizer is None or isinstance(optimizer, Optimizer) or callable(optimizer)):
             raise ValueError(
                 "optimizer must be an optimiser, or a function such as "
                 f"lambda parameters: torch.optim.Adam(parameters, lr=0.05), not {optimizer!r}."
             )
         self.objective, self.seed = objective, resolve_seed(seed)
+        self.steps_per_epoch = checks.integer("steps_per_epoch", steps_per_epoch)
+        if not isinstance(appraise, bool):
+            raise ValueError(f"appraise must be True or False, not {appraise!r}.")
+        self.appraise, self.validation = appraise, validation
         self.losses: list[float] = []
         self._given, self._seed_given = optimizer, seed is not None
         self._optimizer_name: str | None = None
@@ -102,40 +107,41 @@ class Calibration(LoaderFreeModule):
         self._before_step: tuple[Any, Any, int] | None = None
         self._inside = False
         self._result: CalibrationResult | None = None
-        self._estimates: list[Estimate] = []
-        self._numbers: dict[str, float] = {}
-        self._step, self._pictures_due = 0, 0.0
+        self._log = FitLog()
+        self._step = 0
+        self._validation_planned: int | None = None  # the step at which its plan was chosen
         if not Parameters(objective).tensors:
             with self._seeded(self.seed):
-                Parameters(objective).check_registered(self._loss(self.seed))
+                Parameters(objective).check_registered(_loss(objective, self.seed))
+        if validation is not None:
+            _tie(validation, objective)
 
     @property
     def result(self) -> CalibrationResult:
         """The parameters after the latest fit, with their intervals and warnings."""
         if self._result is None:
-            seed = derived_seed(self.seed, _RESULT)
-            if isinstance(self.objective, Objective):
-                self._result = self.objective.result(seed)
+            objective, fit = self.objective, (self.objective, self.losses, self.seed)
+            if not isinstance(objective, Objective):
+                self._result = plain_result.of_own_loss(*fit)
+            elif self.appraise:
+                self._result = objective.result(derived_seed(self.seed, _RESULT), self._progress)
             else:
-                self._result = self._plain_result(self._unsettled())
+                self._result = plain_result.unappraised(*fit)
         return self._result
+
+    @property
+    def _progress(self) -> bool | None:
+        """Whether the trainer shows progress; None without one."""
+        if self._stage is None:
+            return None
+        bar = self.trainer.progress_bar_callback
+        return bar is not None and getattr(bar, "is_enabled", self.trainer.is_global_zero)
 
     def forward(self, seed: int | None = None) -> Tensor:
         """The loss."""
         seed = resolve_seed(seed)
         with self._seeded(seed):
-            return self._loss(seed)
-
-    def _loss(self, seed: int, frozen: bool = False) -> Tensor:
-        if isinstance(self.objective, Objective):
-            return self.objective(seed, frozen=frozen)
-        takes_seed = "seed" in inspect.signature(self.objective.forward).parameters
-        loss = self.objective(seed=seed) if takes_seed else self.objective()
-        if not isinstance(loss, Tensor) or loss.numel() != 1 or loss.is_complex():
-            raise ValueError(
-                f"The objective must return one real number as a tensor, but returned {loss!r}."
-            )
-        return loss.reshape(())
+            return _loss(self.objective, seed)
 
     @contextmanager
     def _seeded(self, seed: int) -> Iterator[None]:
@@ -153,6 +159,18 @@ class Calibration(LoaderFreeModule):
         if self._ranks.size > 1:
             self._together(self._follow_first_rank)
         self._constants = identity.constants(self.objective)
+        if stage == "fit":
+            self.trainer.num_sanity_val_steps = 0  # it would choose a plan for the starting values
+
+    def train_dataloader(self) -> range:
+        """The numbers of an epoch's batches. What each holds follows from the seed and the step."""
+        trainer: Any = self.trainer
+        count = self.steps_per_epoch * trainer.accumulate_grad_batches
+        limit = trainer.limit_train_batches
+        batches = max(1, min(count, limit) if isinstance(limit, int) else int(count * limit))
+        internals.align_epochs(trainer, batches)
+        trainer.log_every_n_steps = min(trainer.log_every_n_steps, batches)  # or Lightning warns
+        return range(count)
 
     def _follow_first_rank(self) -> None:
         """Start from its seed and parameters, and refuse a problem that is not the same."""
@@ -191,8 +209,10 @@ class Calibration(LoaderFreeModule):
         self._stop()
 
     def _poll(self) -> None:
-        # Gradients that several batches add up could not be restored.
+        # Gradients that several batches add up could not be restored, and a resumed fit would
+        # not go back for a validation.
         undoable = self.trainer.accumulate_grad_batches == 1 or self._before_step is None
+        undoable &= not (self._stage == "fit" and self.trainer.validating)
         if undoable and self._signals is not None and self._signals.number:
             raise InterruptedError("A signal has stopped the fit.")
 
@@ -220,14 +240,19 @@ class Calibration(LoaderFreeModule):
                 self._together(lambda: _refuse([found]))
         self._optimizer_name = name
         self._new_settings = settings.of(self.trainer.optimizers[0])  # a checkpoint's come next
+        super().on_fit_start()
+
+    def _hyperparameters(self) -> dict[str, Any]:
+        own = {"seed": self.seed, "steps_per_epoch": self.steps_per_epoch}
+        return hyperparameters(self.objective, self._optimizer_name, self._new_settings, own)
 
     def on_train_start(self) -> None:
         super().on_train_start()
         settings.apply_changes(self.trainer, self._settings, self._new_settings)
         self._settings = self._new_settings
-        self._result, self._pictures_due, self._before_step = None, 0.0, None
+        self._result, self._before_step, self._log = None, None, FitLog()
         if self._done:
-            self._end_fit()
+            internals.end_fit(self.trainer)
 
     @property
     def _steps(self) -> int:
@@ -237,18 +262,21 @@ class Calibration(LoaderFreeModule):
     def _done(self) -> bool:
         trainer = self.trainer
         timed = any(isinstance(callback, Timer) for callback in trainer.callbacks)  # type: ignore[attr-defined]
-        limited = trainer.max_steps != -1 or timed
+        limited = trainer.max_steps != -1 or trainer.max_epochs != -1 or timed
         converged = getattr(trainer.optimizers[0], "done", False)
         return converged or (not limited and trainer.global_step >= MOST_STEPS)
 
     def on_train_batch_start(self, batch: Any, batch_index: int) -> None:
+        # Here and not after the last step, so that a checkpoint has all that its epoch's end did.
+        if self._before_step is None:
+            self._between_steps()
         states = self.objective.state_dict(), self.trainer.optimizers[0].state_dict()
         self._before_step = (*copy.deepcopy(states), len(self.losses))
         self._shared(self._prepare)
 
     def _prepare(self) -> None:
         optimizer, step = self.trainer.optimizers[0], len(self.losses)
-        self._numbers, self._step = {}, step
+        self._log.numbers, self._step = {}, step
         if isinstance(optimizer, Scoring):
             optimizer.prepare()
         elif isinstance(self.objective, Objective):
@@ -270,12 +298,12 @@ class Calibration(LoaderFreeModule):
         step = self._step
         seed = derived_seed(self.seed, _GRADIENT, 0 if self._frozen else step, 0)
         optimizer = self.trainer.optimizers[0]
-        with self._seeded(seed), self._watching():
+        with self._seeded(seed), self._log.watching():
             if isinstance(optimizer, Scoring):
                 loss = optimizer.loss(seed)
             else:
-                loss = self._loss(seed, self._frozen)
-        if self._frozen and any(estimate.sampling == "sobol" for estimate in self._estimates):
+                loss = _loss(self.objective, seed, self._frozen)
+        if self._frozen and any(estimate.sampling == "sobol" for estimate in self._log.estimates):
             raise ValueError(
                 "L-BFGS needs a loss that is smooth under one seed, but Sobol directions jump as "
                 'the parameters change. Use sampling="independent", or another optimizer.'
@@ -287,12 +315,12 @@ class Calibration(LoaderFreeModule):
                 f"The loss is {loss.item()} at step {step}. Lower the learning rate, or start "
                 "from other parameters."
             )
-        if not self._numbers:  # L-BFGS comes here several times in a step
+        if not self._log.numbers:  # L-BFGS comes here several times in a step
             if batch_index == 0:
                 Parameters(self.objective).check_registered(loss)
-            self._numbers = {"loss": loss.item(), **self._values()}
+            self._log.note_loss(self.objective, loss.item())
             self.losses.append(loss.item())  # here, since checkpoints precede the batch's last hook
-            self.log("loss", self._numbers["loss"], prog_bar=True, logger=False, batch_size=1)
+            self.log("loss", self.losses[-1], prog_bar=True, logger=False, batch_size=1)
         return loss
 
     def _mean_of_ranks(self, tensors: list[Tensor]) -> list[Tensor]:
@@ -304,28 +332,6 @@ class Calibration(LoaderFreeModule):
             for total, like in zip(self._ranks.sum(wide), tensors, strict=True)
         ]
 
-    @contextmanager
-    def _watching(self) -> Iterator[None]:
-        """Keep the estimates made inside, even by estimators that no module holds."""
-        self._estimates = []
-
-        def keep(module: nn.Module, arguments: Any, result: Any) -> None:
-            if isinstance(module, MLMC):
-                self._estimates.append(result)
-
-        with nn.modules.module.register_module_forward_hook(keep):
-            yield
-
-    def _values(self) -> dict[str, float]:
-        numbers = {}
-        for name, value in Parameters(self.objective).natural().items():
-            if value.numel() > _LOGGED_ENTRIES:
-                numbers[f"parameters/{name}_norm"] = value.norm().item()
-                continue
-            for index, entry in enumerate(value.flatten().tolist()):
-                numbers[f"parameters/{name}" + (f"_{index:02d}" if value.ndim else "")] = entry
-        return numbers
-
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         parameters = Parameters(self.objective)
         if self._ranks.size > 1:
@@ -335,118 +341,68 @@ class Calibration(LoaderFreeModule):
             own = [torch.zeros_like(t) if t.grad is None else t.grad for t in tensors]
             for tensor, gradient in zip(tensors, self._mean_of_ranks(own), strict=True):
                 tensor.grad = gradient
-        norms = {
-            f"steps/gradient_norm/{name}": tensor.grad.norm().item()
-            for name, tensor in zip(parameters.names, parameters.tensors, strict=True)
-            if tensor.grad is not None
-        }
-        self._numbers = {
-            **norms,
-            "steps/gradient_norm/all": math.hypot(*norms.values()),
-            **self._numbers,
-        }
+        self._log.note_gradients(parameters)
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_index: int) -> None:
-        self._result = None
-        self._together(self._logging()(self._log))
-        if (batch_index + 1) % self.trainer.accumulate_grad_batches == 0:
+        self._result, trainer = None, self.trainer
+        self._together(self._logging()(lambda: self._log_step(batch_index == 0)))
+        if (batch_index + 1) % trainer.accumulate_grad_batches == 0 or trainer.is_last_batch:
             self._before_step = None
             self._after_step()
 
-    def _log(self) -> None:
-        step = self._step
-        # The two estimates of a MomentLoss follow one plan, so one of them tells all.
-        estimates = (
-            self._estimates[:1] if isinstance(self.objective, Objective) else self._estimates
-        )
-        # TensorBoard sorts tags and opens the first two groups: the loss and the parameters.
-        named = {"sampling" + f"_{n}" * bool(n) + "/": found for n, found in enumerate(estimates)}
-        self._estimates = []
-        numbers = {tag: value for tag, value in self._numbers.items() if abs(value) < 3e38}
-        if numbers.get("loss", 0) > 0:
-            numbers["loss/log10"] = math.log10(numbers["loss"])
-        # A fit may take a dozen steps in all, so each is logged, whatever log_every_n_steps says.
-        for logger in self.loggers:
-            more: dict[str, float] = {}
-            for prefix, estimate in named.items() if self.trainer.is_global_zero else ():
-                if isinstance(logger, TensorBoardLogger):
-                    board.log_estimate(logger, estimate, step, prefix)
-                else:
-                    more |= {prefix + tag: value for tag, value in board.flat(estimate).items()}
-            logger.log_metrics(numbers | more, step)
-        began = time.perf_counter()
-        if began >= self._pictures_due and self.writers() and isinstance(self.objective, Objective):
-            with suppress(InterruptedError), ranks.sharing(ranks.Ranks(None), self._poll):
-                self._draw(self.objective.spectra(derived_seed(self.seed, _VALIDATION)), step + 1)
-            self._pictures_due = began + (time.perf_counter() - began) / _PICTURES_SHARE
-
-    def _draw(self, spectra: Spectra, step: int) -> None:
-        from torchspde import plots
-
-        shown = SimpleNamespace(spectra=spectra)
-        for writer in self.writers():
-            board.log_figure(
-                writer, "pictures/spectrum", step, lambda f: plots.calibration(shown, f.subplots())
-            )
+    def _log_step(self, begins_epoch: bool) -> None:
+        self._log.write_step(self.trainer, self.objective, self._step)
+        if begins_epoch:
+            self._log.write_histograms(self.writers(), self.objective, self._step + 1)
+        with suppress(InterruptedError), ranks.sharing(ranks.Ranks(None), self._poll):
+            seed = derived_seed(self.seed, _VALIDATION)
+            self._log.draw_if_due(self.writers(), self.objective, seed, self._step + 1)
 
     def on_train_end(self) -> None:
         self._before_step = None
         self._save()
+        if (bar := self.trainer.progress_bar_callback) is not None:
+            # While Rich's bar lives, it turns each update of the appraisal's into a new line.
+            bar.teardown(self.trainer, self, "fit")
         self._shared(lambda: self.result)
         self._together(self._logging()(self._log_result))
         self._finish()
 
     def _cut_short(self, reason: str) -> CalibrationResult:
-        self._result = self._plain_result(
-            f"The fit was stopped by {reason} after {len(self.losses)} steps, so it has not "
-            "converged, and has no intervals. Resume it from its checkpoint."
-        )
+        self._result = plain_result.stopped(self.objective, self.losses, self.seed, reason)
         with self._logging():
             self._log_result()
         return self._result
 
     def _log_result(self) -> None:
-        result, step = self.result, len(self.losses)
-        for logger in self.loggers:
-            logger.log_metrics(self._values(), step)
-        if result.spectra is not None:
-            self._draw(result.spectra, step)
-        for writer in self.writers():
-            writer.add_text("summary", textwrap.indent(str(result), "    "), step)
-
-    def _unsettled(self) -> str | None:
-        """Why a user's own loss has not converged, which it has once it no longer falls."""
-        losses = torch.tensor(self.losses, dtype=torch.float64)
-        count = len(losses) // 4
-        if count >= 5:
-            before, last = losses[-2 * count : -count], losses[-count:]
-            noise = last.diff().std() / count**0.5
-            slack = max(3 * noise, 1e-3 * (losses[0] - last.mean()))
-            if (before.mean() - last.mean()).abs() <= slack:
-                return None
-        return (
-            f"The fit has not converged: after {len(losses)} steps the loss has not settled. "
-            "Train for more steps, or give another optimizer."
-        )
-
-    def _plain_result(self, failure: str | None) -> CalibrationResult:
-        """The values alone."""
-        if failure is not None:
-            warn(failure)
-        losses = torch.tensor(self.losses, dtype=torch.float64)
-        parameters = Parameters(self.objective)
-        unknown = torch.full((len(parameters),), math.nan, dtype=torch.float64)
-        return CalibrationResult(
-            describe(parameters, unknown, unknown),
-            converged=failure is None,
-            objective=type(self.objective).__name__,
-            loss=float(losses[-max(1, len(losses) // 4) :].mean()),
-            seed=self.seed,
-            warnings=[] if failure is None else [failure],
+        self._log.write_result(
+            self.loggers, self.writers(), self.objective, self.result, self._steps
         )
 
     def validation_step(self, batch: Any, batch_index: int) -> None:
-        self.log("validation_loss", self.predict_step(batch, batch_index), batch_size=1)
+        fitting = self._stage == "fit"
+        with torch.inference_mode(False), torch.no_grad(), buffers_kept(self.objective):
+            (loss,) = self._mean_of_ranks([self._shared(self._validation_loss)])
+        # A fit writes its own log, on its own axis of steps.
+        shown = {"prog_bar": True, "logger": False if fitting else None, "sync_dist": True}
+        self.log("validation_loss", loss, batch_size=1, **shown)  # type: ignore[arg-type]
+        if fitting:
+            with self._logging():
+                self._log.write_validation(self.trainer, loss.item(), self._step)
+
+    def _validation_loss(self) -> Tensor:
+        """Under one seed throughout a fit, so that two values differ by more than their noise."""
+        held_out, seed = self.validation, derived_seed(self.seed, _VALIDATION)
+        if held_out is None:
+            return self(seed)
+        with self._seeded(seed):
+            if not isinstance(held_out, Objective):
+                return _loss(held_out, seed)
+            planned, step = self._validation_planned, self._steps
+            if planned is None or (step > 2 * planned and not held_out.is_current()):
+                held_out.refresh(derived_seed(self.seed, _HELD_OUT, step))
+                self._validation_planned = step
+            return held_out.whole(seed)
 
     def predict_step(self, batch: Any, batch_index: int) -> Tensor:
         """The loss at the present parameters, under noise that no step has used."""
@@ -461,12 +417,15 @@ class Calibration(LoaderFreeModule):
             "settings": self._settings,
             "constants": self._constants,
             "problem": identity.describe(self.objective),
+            "validation": None if self.validation is None else identity.describe(self.validation),
+            "validation_planned": self._validation_planned,
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
         self.seed, self.losses, self._result = state["seed"], list(state["losses"]), None
         self._optimizer_name, self._settings = state["optimizer"], state["settings"]
         self._constants = state["constants"]
+        self._validation_planned = state.get("validation_planned")
 
     def _differences(self, state: dict[str, Any], weights: dict[str, Any]) -> list[str]:
         found = identity.differences(state["problem"], self.objective, weights)
@@ -475,14 +434,65 @@ class Calibration(LoaderFreeModule):
         return found
 
     def _weights_to_load(self, state: dict[str, Any], saved: dict[str, Any]) -> dict[str, Any]:
-        weights = {name.removeprefix("objective."): value for name, value in saved.items()}
+        weights = _of_part("objective.", saved)
         # Other stages may well try the fitted parameters on other data.
-        if self._trainer is not None and self.trainer.state.fn == "fit":
+        if self._stage == "fit":
             changed = partial(
                 identity.changed_constants, state["constants"], self.objective, weights
             )
             self._together(lambda: _refuse(self._differences(state, weights) or changed()))
-        return saved
+        others = {n: value for n, value in saved.items() if not n.startswith("validation.")}
+        held_out = self._held_out(state, saved)
+        return others | {f"validation.{name}": value for name, value in held_out.items()}
+
+    def _held_out(self, state: dict[str, Any], saved: dict[str, Any]) -> dict[str, Any]:
+        """The state for `validation`. It may be new or changed, and then keeps its own."""
+        if self.validation is None:
+            return {}
+        # Its tensors are the objective's or constants, so only a plan is worth loading.
+        own, old = self.validation.state_dict(keep_vars=True), _of_part("validation.", saved)
+        before = state.get("validation")
+        if before is None or identity.differences(before, self.validation, old):
+            state["validation_planned"], old = None, {}
+        return {n: v if isinstance(v, Tensor) else old.get(n, v) for n, v in own.items()}
+
+
+def _of_part(prefix: str, saved: dict[str, Any]) -> dict[str, Any]:
+    return {n.removeprefix(prefix): value for n, value in saved.items() if n.startswith(prefix)}
+
+
+def _check_loss(subject: str, module: Any) -> None:
+    if not isinstance(module, nn.Module) or isinstance(module, MLMC):
+        raise ValueError(
+            f"{subject} a module whose call returns a loss, such as MomentLoss(scheme, data), "
+            f"but got {type(module).__name__}."
+        )
+
+
+def _tie(validation: nn.Module, objective: nn.Module) -> None:
+    """Make sure that the loss on held-out data is that of the fitted parameters."""
+    _check_loss("validation must be", validation)
+    if isinstance(validation, Likelihood) and isinstance(objective, Likelihood):
+        validation.take_noise_from(objective)
+    fitted, own = {id(p) for p in objective.parameters()}, Parameters(validation)
+    stray = [name for name, p in zip(own.names, own.tensors, strict=True) if id(p) not in fitted]
+    if stray or (isinstance(validation, Objective) and not own.tensors):
+        found = f"its own {stray[0]}, which the fit would not move" if stray else "nothing to learn"
+        raise ValueError(
+            f"validation has {found}. Build it on the very scheme that the objective has."
+        )
+
+
+def _loss(module: nn.Module, seed: int, frozen: bool = False) -> Tensor:
+    if isinstance(module, Objective):
+        return module(seed, frozen=frozen)
+    takes_seed = "seed" in inspect.signature(module.forward).parameters
+    loss = module(seed=seed) if takes_seed else module()
+    if not isinstance(loss, Tensor) or loss.numel() != 1 or loss.is_complex():
+        raise ValueError(
+            f"The objective must return one real number as a tensor, but returned {loss!r}."
+        )
+    return loss.reshape(())
 
 
 def _refuse(differences: list[str]) -> None:

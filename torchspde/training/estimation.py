@@ -1,7 +1,9 @@
 """An estimate, driven by a Lightning `Trainer` and logged as it goes."""
 
+import itertools
 import math
 import os
+import sys
 import textwrap
 import time
 from collections.abc import Iterator
@@ -15,7 +17,7 @@ from torchspde.errors import warn
 from torchspde.multilevel.estimate import Estimate
 from torchspde.multilevel.mlmc import MLMC
 from torchspde.multilevel.run import Run
-from torchspde.training import board, signals
+from torchspde.training import board, internals, signals
 from torchspde.training.module import CHECKPOINT_SECONDS, LoaderFreeModule
 
 _PICTURES_SHARE = 0.03  # of the time that a run takes
@@ -44,6 +46,7 @@ class Estimation(LoaderFreeModule):
 
     _KIND = "estimation"
     _FIELDS = {"steps": int, "run": dict | None}  # noqa: RUF012
+    _METRICS = ("totals/rmse", "totals/seconds")
 
     def __init__(
         self,
@@ -121,9 +124,29 @@ class Estimation(LoaderFreeModule):
         self._restore({"steps": 0, "run": None})
         super().setup(stage)
 
+    def train_dataloader(self) -> Iterator[int]:
+        limit = self.trainer.limit_train_batches  # without one, there is one endless epoch
+        internals.align_epochs(self.trainer, max(1, limit) if type(limit) is int else sys.maxsize)
+        return itertools.count()
+
+    def val_dataloader(self) -> Any:
+        # A fit would otherwise run the whole estimate before its first step and after its last.
+        return iter(()) if self._stage == "fit" else super().val_dataloader()
+
     def configure_optimizers(self) -> torch.optim.Optimizer:
         # Nothing is optimised, but Lightning counts steps only when an optimiser takes one.
-        return torch.optim.SGD([torch.zeros(())], lr=0.0)
+        return torch.optim.SGD([torch.zeros((), device=self.device, requires_grad=True)], lr=0.0)
+
+    def _count_step(self) -> None:
+        optimizer: Any = self.optimizers()
+        (idle,) = optimizer.param_groups[0]["params"]
+        self.manual_backward(0 * idle)  # the scaler of precision="16-mixed" insists on a gradient
+        optimizer.step()
+
+    def _hyperparameters(self) -> dict[str, Any]:
+        mlmc = self.mlmc
+        named = {"estimator": type(mlmc).__name__, "scheme": type(mlmc.scheme).__name__}
+        return board.plain({**named, "sampling": mlmc.sampling, **self._arguments})
 
     @contextmanager
     def _exact(self) -> Iterator[None]:
@@ -150,14 +173,16 @@ class Estimation(LoaderFreeModule):
     def on_fit_start(self) -> None:
         with self._naming_checkpoint():
             self._together(lambda: self._start(self._ranks.group))
+        super().on_fit_start()
 
     def training_step(self, batch: Any, batch_index: int) -> None:
         self._together(self._advance)
-        self.optimizers().step()  # type: ignore[union-attr]
+        self._count_step()
         self._report()
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_index: int) -> None:
         self._after_step()
+        self._between_steps()
 
     def on_train_end(self) -> None:
         self._save()

@@ -10,12 +10,13 @@ from typing import Any, ClassVar, NoReturn, TypeVar
 
 import lightning
 import torch
+from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities import rank_zero_info
 
 from torchspde import checks
 from torchspde.errors import warn
 from torchspde.ranks import Ranks
-from torchspde.training import board, checkpoints, signals, strategy
+from torchspde.training import board, checkpoints, internals, signals
 
 CHECKPOINT_SECONDS = 60.0
 
@@ -24,7 +25,7 @@ T = TypeVar("T")
 
 
 class LoaderFreeModule(lightning.LightningModule):
-    """A module whose fit is one endless epoch, and whose `validate` and `predict` take one step.
+    """A module that fits without data, and whose `validate` and `predict` take one step.
 
     All ranks take the same steps and hold the same state. After each step they agree on whether
     to save and whether to stop.
@@ -35,6 +36,7 @@ class LoaderFreeModule(lightning.LightningModule):
 
     _KIND: ClassVar[str]
     _FIELDS: ClassVar[Mapping[str, Any]]  # of the state, with their types
+    _METRICS: ClassVar[tuple[str, ...]]  # the tags that TensorBoard lists by the hyperparameters
 
     def __init__(self, checkpoint: Any, checkpoint_seconds: float) -> None:
         super().__init__()
@@ -74,6 +76,10 @@ class LoaderFreeModule(lightning.LightningModule):
     def _restore(self, state: dict[str, Any]) -> None:
         raise NotImplementedError
 
+    def _hyperparameters(self) -> dict[str, Any]:
+        """The plain settings by which runs are told apart in a log."""
+        raise NotImplementedError
+
     def _hurry(self, reason: str) -> None:
         """Called in a signal handler."""
 
@@ -92,26 +98,24 @@ class LoaderFreeModule(lightning.LightningModule):
 
     @trainer.setter
     def trainer(self, trainer: lightning.Trainer | None) -> None:
-        # No hook runs before Lightning warns of a missing max_epochs, which is no fault here.
-        if trainer is not None and trainer.max_epochs is None:
-            trainer.fit_loop.max_epochs = -1
-        lightning.LightningModule.trainer.fset(self, trainer)  # type: ignore[attr-defined]
+        internals.attach(self, trainer)
 
-    def train_dataloader(self) -> Iterator[int]:
-        return itertools.count()
+    @property
+    def _stage(self) -> str | None:
+        """The trainer's latest call, such as "fit"; None without a trainer."""
+        trainer = internals.trainer_of(self)
+        return None if trainer is None else trainer.state.fn
 
     def val_dataloader(self) -> Any:
-        # A fit would otherwise validate before its first step and after its last.
-        return iter(()) if self.trainer.state.fn == "fit" else [0]
+        return [0]
 
     def predict_dataloader(self) -> Any:
         return [0]
 
     def writers(self) -> list[Any]:
         """The `SummaryWriter` of each TensorBoard logger of the trainer; none but on rank 0."""
-        kind = lightning.pytorch.loggers.TensorBoardLogger
         loggers = self.loggers if self.global_rank == 0 else []
-        return [logger.experiment for logger in loggers if isinstance(logger, kind)]
+        return [logger.experiment for logger in loggers if isinstance(logger, TensorBoardLogger)]
 
     @contextmanager
     def _logging(self) -> Iterator[None]:
@@ -126,23 +130,23 @@ class LoaderFreeModule(lightning.LightningModule):
 
     @property
     def _ranks(self) -> Ranks:
-        return Ranks(None) if self._trainer is None else strategy.ranks_of(self.trainer.strategy)
+        return Ranks(None) if self._stage is None else internals.ranks_of(self.trainer.strategy)
 
     def _together(self, fn: Callable[[], T]) -> T:
         """Call `fn` on all ranks. An error on any of them is raised on all."""
         try:
             return self._ranks.together(fn)
         except Exception:
-            strategy.let_ranks_exit(self.trainer)
+            internals.let_ranks_exit(self.trainer)
             raise
 
     def setup(self, stage: str) -> None:
         trainer = self.trainer
-        strategy.adapt(trainer)
+        internals.adapt(trainer)
         self.checkpoint = self._signals = self._earlier_log = self._save_failure = None
         self._signal, self._saved_at = 0, -1
         if stage == "fit" and self._named is not None:
-            strategy.resume_from(trainer, self._source)
+            internals.resume_from(trainer, self._source)
 
     def _source(self, given: str | None) -> str | None:
         """What a fit with a file of its own resumes from, if `given` is its `ckpt_path`."""
@@ -167,32 +171,36 @@ class LoaderFreeModule(lightning.LightningModule):
         try:
             yield
         except ValueError as error:
-            if self._trainer is not None and self.trainer.ckpt_path:
+            if self._stage is not None and self.trainer.ckpt_path:
                 error.args = (f"{error} The checkpoint is {self.trainer.ckpt_path}.",)
             raise
 
     def _take_signals(self) -> None:
         self._signals = signals.Signals(self.trainer, self._hurry)
 
+    def on_fit_start(self) -> None:
+        # Here, since Lightning then writes hparams.yaml once and for all.
+        with self._logging():
+            for logger in self.loggers:
+                if isinstance(logger, TensorBoardLogger):
+                    # Its log_hyperparams would put a made-up point on each metric's chart.
+                    logger.hparams = {**dict(logger.hparams), **self._hyperparameters()}
+                else:
+                    logger.log_hyperparams(self._hyperparameters())
+
     def on_train_start(self) -> None:
         self._take_signals()
         self._save_due = time.monotonic() + self._interval
-        if self._earlier_log is None:
-            return
         with self._logging():
             for writer in self.writers():
-                board.carry_on(writer, self._earlier_log, self._first_new_step)
+                if self._earlier_log is not None:
+                    board.carry_on(writer, self._earlier_log, self._first_new_step)
+                board.log_hyperparameters(writer, self._hyperparameters(), self._METRICS)
 
     @property
     def _first_new_step(self) -> int:
         """The position on the charts of the next step."""
         return self._steps
-
-    def _end_fit(self) -> None:
-        # min_steps or min_epochs would keep a trainer going when there is nothing left to do.
-        self.trainer.should_stop = True
-        self.trainer.fit_loop.min_epochs = 0
-        self.trainer.fit_loop.epoch_loop.min_steps = None
 
     def _agree(self, *wishes: bool) -> list[bool]:
         """Whether any rank has each wish. This also tells all of them of a signal to any."""
@@ -204,22 +212,28 @@ class LoaderFreeModule(lightning.LightningModule):
         return [count > 0 for count in agreed[: len(wishes)]]
 
     def _after_step(self) -> None:
+        """Agree on whether the fit ends here."""
         trainer = self.trainer
-        due, trainer.should_stop = self._agree(
-            time.monotonic() >= self._save_due, trainer.should_stop
-        )
+        (trainer.should_stop,) = self._agree(trainer.should_stop)
+        if self._done:
+            internals.end_fit(trainer)
+        # Within an epoch, save before the callbacks take it for complete.
+        ends = trainer.should_stop or trainer.global_step == trainer.max_steps
+        if ends and not trainer.is_last_batch:
+            self._save()
+
+    def _between_steps(self) -> None:
+        """Honour a signal, or write a checkpoint that is due."""
+        (due,) = self._agree(time.monotonic() >= self._save_due)
         if self._signal:
             self._stop()
-        if self._done:
-            self._end_fit()
-        # Here and not at the end of the fit, where the one epoch would count as complete.
-        if due or trainer.should_stop or trainer.global_step == trainer.max_steps:
+        if due:
             self._save()
 
     def _stop(self) -> NoReturn:
         """End the process on the signal that the ranks have agreed on."""
         trainer, reason = self.trainer, signals.name(self._signal)
-        strategy.let_ranks_exit(trainer)
+        internals.let_ranks_exit(trainer)
         if trainer.state.fn == "fit":
             self._save()
         result = self._together(lambda: self._cut_short(reason))
@@ -235,7 +249,7 @@ class LoaderFreeModule(lightning.LightningModule):
         """At the very end, honour a signal that came too late to stop anything."""
         self._agree()
         if self._signal:
-            strategy.let_ranks_exit(self.trainer)
+            internals.let_ranks_exit(self.trainer)
             raise SystemExit(128 + self._signal)
 
     # Checkpoints.
@@ -280,7 +294,7 @@ class LoaderFreeModule(lightning.LightningModule):
 
     # As extra state, it also returns from ranks that were spawned to the process that started them.
     def get_extra_state(self) -> dict[str, Any]:
-        writers = self.writers() if self._trainer and self.trainer.state.status == "running" else []
+        writers = self.writers() if self._stage and self.trainer.state.status == "running" else []
         log = os.path.abspath(writers[0].get_logdir()) if writers else None
         return {**checkpoints.header(self._KIND), **self._state(), "log": log}
 

@@ -5,11 +5,12 @@ import signal
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import lightning
-from lightning.pytorch.plugins.environments import SLURMEnvironment
+
+from torchspde.training import internals
 
 _IMPATIENCE = 1.0  # seconds; a launcher may pass on one Ctrl-C twice
 
@@ -30,9 +31,7 @@ class Signals:
         self._requeues: dict[int, Any] = {}
         if threading.current_thread() is not threading.main_thread():
             return
-        cluster = trainer._accelerator_connector.cluster_environment
-        slurm = cluster if isinstance(cluster, SLURMEnvironment) else None
-        if slurm is not None and slurm.auto_requeue and (number := slurm.requeue_signal):
+        if number := internals.requeue_signal(trainer):
             self._requeues[number] = signal.signal(number, self._note)
         signal.signal(signal.SIGTERM, self._note)
         # Schedulers warn with this one, which would otherwise kill the run outright.
@@ -59,12 +58,8 @@ class Signals:
         """
         if not callable(handler := self._requeues.get(number)):
             return False
-        if not save:
-            vars(trainer)["save_checkpoint"] = lambda *_: None
-        try:
+        with nullcontext() if save else internals.without_saving(trainer):
             handler(number, None)
-        finally:
-            vars(trainer).pop("save_checkpoint", None)
         return True
 
 

@@ -1,13 +1,19 @@
-"""Fitting the strategy of a plain `Trainer` to modules that share their work by themselves."""
+"""Every use of Lightning's private parts, for what no public hook can do.
 
+After a change here, run the tests on the lowest version too, as docs/contributing.md describes.
+"""
+
+import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import lightning
 import torch.distributed
 from lightning.pytorch.accelerators import CPUAccelerator
+from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.strategies import (
     DDPStrategy,
@@ -29,8 +35,20 @@ def ranks_of(strategy: Strategy) -> Ranks:
     return Ranks(torch.distributed.group.WORLD if several else None)
 
 
+def trainer_of(module: lightning.LightningModule) -> lightning.Trainer | None:
+    """The module's trainer, where `module.trainer` would raise if there is none."""
+    return module._trainer
+
+
+def attach(module: lightning.LightningModule, trainer: lightning.Trainer | None) -> None:
+    """Give a module its trainer. No hook runs before Lightning warns of a missing max_epochs."""
+    if trainer is not None and trainer.max_epochs is None:
+        trainer.fit_loop.max_epochs = -1
+    lightning.LightningModule.trainer.fset(module, trainer)  # type: ignore[attr-defined]
+
+
 def adapt(trainer: lightning.Trainer) -> None:
-    """Call this in a module's `setup`."""
+    """In `setup`, fit a plain trainer's strategy to a module that shares its work by itself."""
     strategy, module = trainer.strategy, trainer.lightning_module
     if isinstance(strategy, DDPStrategy) and not isinstance(strategy, DeepSpeedStrategy):
         # The wrapper refuses a module that learns nothing, and gradients are whole without it.
@@ -74,6 +92,66 @@ def resume_from(trainer: lightning.Trainer, choose: Callable[[str | None], str |
         connector.resume_start(path, *arguments, **named)
 
     vars(connector)["resume_start"] = start
+
+
+def align_epochs(trainer: lightning.Trainer, batches: int) -> None:
+    """Before a fit's loop, put it where its optimiser steps so far lead, in epochs of `batches`.
+
+    Lightning's own place depends on its version and on the hook in which a checkpoint was written:
+    it may repeat a validation, skip a schedule's update, or count a part of an epoch as a whole.
+    And the earliest checkpoints are of one endless epoch.
+    """
+    fit, loop = trainer.fit_loop, trainer.fit_loop.epoch_loop
+    epoch, step = divmod(trainer.global_step, math.ceil(batches / trainer.accumulate_grad_batches))
+    batch = step * trainer.accumulate_grad_batches
+
+    def count(tracker: Any, number: int) -> None:
+        tracker.ready = tracker.started = tracker.processed = tracker.completed = number
+
+    def reset() -> None:
+        del vars(loop)["reset"]
+        loop.reset()
+        count(loop.batch_progress.current, batch)
+
+    fit._restarting = loop.restarting = False
+    count(fit.epoch_progress.total, epoch)
+    count(fit.epoch_progress.current, epoch)
+    count(loop.batch_progress.total, epoch * batches + batch)
+    loop.batch_progress.is_last_batch = False
+    loop._batches_that_stepped = trainer.global_step
+    vars(loop)["reset"] = reset
+
+
+def end_fit(trainer: lightning.Trainer) -> None:
+    """Stop a trainer, which min_steps or min_epochs would keep going with nothing left to do."""
+    trainer.should_stop = True
+    trainer.fit_loop.min_epochs = 0
+    trainer.fit_loop.epoch_loop.min_steps = None
+
+
+def requeue_signal(trainer: lightning.Trainer) -> int | None:
+    """The signal on which Lightning puts the job back in SLURM's queue, if it does."""
+    cluster = trainer._accelerator_connector.cluster_environment
+    requeues = isinstance(cluster, SLURMEnvironment) and cluster.auto_requeue
+    return cluster.requeue_signal if requeues else None  # type: ignore[attr-defined]
+
+
+@contextmanager
+def without_saving(trainer: lightning.Trainer) -> Iterator[None]:
+    """Inside, the trainer writes no checkpoint."""
+    vars(trainer)["save_checkpoint"] = lambda *_: None
+    try:
+        yield
+    finally:
+        del vars(trainer)["save_checkpoint"]
+
+
+def kill_ranks(trainer: lightning.Trainer) -> None:
+    """End those that Lightning started, which would wait for this one and then fail at length."""
+    started = list(getattr(trainer.strategy.launcher, "procs", ()))
+    let_ranks_exit(trainer)
+    for process in started:
+        process.kill()
 
 
 def let_ranks_exit(trainer: lightning.Trainer) -> None:
