@@ -1,0 +1,1 @@
+"""The study of problems that nobody chose."""
