@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import signal
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -212,6 +213,21 @@ def test_what_cannot_be_resumed_gets_one_line_and_changes_nothing(words, message
     error = capsys.readouterr().err
     assert message in error and error.count("\n") == 1
     assert files() == before
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it limits the size of files")
+def test_a_full_disk_is_named_without_a_traceback(capsys, monkeypatch):
+    import resource
+
+    escaped, limits = [], resource.getrlimit(resource.RLIMIT_FSIZE)
+    monkeypatch.setattr("threading.excepthook", escaped.append)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+    try:
+        code = main([*SEEDED, "--out", "a", "--trainer.logger", "true"])
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (code, escaped) == (1, [])
+    assert "no room on its disk" in capsys.readouterr().err
 
 
 def test_two_runs_cannot_share_a_folder(capsys):

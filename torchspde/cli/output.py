@@ -1,5 +1,6 @@
 """The folder of a run. Results are written aside and moved in when all of them are complete."""
 
+import errno
 import itertools
 import json
 import os
@@ -7,10 +8,13 @@ import shlex
 import shutil
 import sys
 import tempfile
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import filelock
 
 from torchspde import __version__
 from torchspde.cli import config, yaml_text
@@ -24,7 +28,8 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 
 RESULT, CONFIG, LOGS = "result.json", "config.yaml", "tensorboard"
-_STAGE = ".writing-"
+_STAGE, _LOCK = ".writing-", ".lock"
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _FILES = {
     "estimate": ("mean.npy", "standard_error.npy", "estimate.png"),
     "diagnose": ("diagnostics.png",),
@@ -87,41 +92,63 @@ class Output:
                 self._made.insert(0, self.folder)
             if self._saves:
                 self._lock()
+                self._held.enter_context(_no_traceback_from_the_log())
             if not self._continues:
                 self.checkpoint = self.folder / (NEW_CHECKPOINT if self._earlier() else CHECKPOINT)
             self._stage = Path(tempfile.mkdtemp(prefix=_STAGE, dir=self.folder))
         except OSError as error:
-            self.__exit__()
-            reasons = {FileExistsError: "it is a file", BlockingIOError: "another run is using it"}
+            self._clear_up()
+            reasons = {FileExistsError: "it is a file", filelock.Timeout: "another run is using it"}
             reason = reasons.get(type(error), error.strerror)
             raise ValueError(
                 f"Cannot write to the folder {self.folder}: {reason}. Choose another with --out."
             ) from None
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        full = error is not None and self._disk_is_full(error)
+        self._clear_up()
+        if full:
+            again = f"carry on with --resume {shlex.quote(str(self.folder))}"
+            again = again if self._saves and self.checkpoint.exists() else "run the command again"
+            raise OSError(
+                f"The results could not be written to {self.folder}, since there is no room on its "
+                f"disk. Free some and {again}, or choose another --out."
+            ) from error
+
+    def _disk_is_full(self, error: BaseException) -> bool:
+        """NumPy, netCDF and torch report a short write without its number."""
+        if getattr(error, "errno", None) in _FULL:
+            return True
+        with suppress(OSError):
+            return (
+                isinstance(error, OSError | RuntimeError)
+                and not shutil.disk_usage(self.folder).free >> 16
+            )
+        return False
+
+    def _clear_up(self) -> None:
         saved = self._saves and self.checkpoint.exists()
         for leftover in (self._stage, None if saved else self._log):
             if leftover is not None:
                 shutil.rmtree(leftover, ignore_errors=True)
+        self._held.close()
         for folder in self._made:
             with suppress(OSError):  # it holds results
                 folder.rmdir()
-        self._held.close()
 
     def _lock(self) -> None:
         """Two runs must not take turns at one checkpoint. The lock ends with the process."""
-        if sys.platform == "win32":
-            return
-        import fcntl
-
-        self._held.callback(os.close, handle := os.open(self.folder, os.O_RDONLY))
+        lock = filelock.FileLock(self.folder / _LOCK, timeout=0)
         try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise
-        except OSError:  # some network file systems have no locks
-            pass
+            self._held.enter_context(lock)
+        except (NotImplementedError, OSError) as error:
+            if getattr(error, "errno", errno.ENOLCK) not in (errno.ENOLCK, errno.ENOTSUP):
+                raise
+            note = f"{self.folder} cannot be locked, so let no other run use it."
+            print(f"torchspde: note: {note}", file=sys.stderr)
+        if sys.platform != "win32":  # where the lock removes its own file
+            self._held.callback((self.folder / _LOCK).unlink, missing_ok=True)
 
     def begin(self) -> None:
         """Call this just before the run starts, when its settings have proved sound."""
@@ -272,11 +299,27 @@ class Output:
         return bool(earlier)
 
 
+@contextmanager
+def _no_traceback_from_the_log() -> Iterator[None]:
+    """TensorBoard's thread prints one if it cannot write. The run itself then gives a warning."""
+
+    def hook(failure: threading.ExceptHookArgs) -> None:
+        of_the_log = type(failure.thread).__module__.startswith("tensorboard")
+        if not (of_the_log and isinstance(failure.exc_value, OSError)):
+            before(failure)
+
+    before, threading.excepthook = threading.excepthook, hook
+    try:
+        yield
+    finally:
+        threading.excepthook = before
+
+
 def say(text: object) -> None:
-    """Print a report. A closed pipe, as after `| head`, must not cost the files."""
+    """Print a report. A closed pipe, as after `| head`, or a full disk must not cost the files."""
     try:
         print(text, flush=True)
-    except BrokenPipeError:
+    except OSError:
         # Python flushes once more when it exits, and would fail again.
         with open(os.devnull, "w") as nowhere:
             os.dup2(nowhere.fileno(), sys.stdout.fileno())
