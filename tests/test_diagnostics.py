@@ -9,8 +9,9 @@ import torch
 import torchspde as ts
 from experiments import closed_forms
 from experiments.error_bars import squared_norm
-from torchspde.multilevel import allocation, statistics
-from torchspde.multilevel.allocation import Need
+from torchspde.multilevel import statistics
+from torchspde.multilevel.adaptive import allocation
+from torchspde.multilevel.adaptive.allocation import Need
 from torchspde.multilevel.indices import indices
 from torchspde.multilevel.statistics import Summary
 
@@ -114,8 +115,8 @@ def test_means_that_still_grow_have_no_known_bias():
     assert statistics.extrapolated_bias(differences([1e-9, 2e-9, 4e-9]), order=1) == math.inf
 
 
-def test_means_that_are_all_noise_give_a_bias_below_that_noise():
-    assert 0 < statistics.extrapolated_bias(differences([0.1] * 3, error=0.1), order=1) < 0.03
+def test_means_that_cannot_be_told_from_zero_leave_a_bias_of_the_size_of_their_noise():
+    assert 0.01 < statistics.extrapolated_bias(differences([0.0] * 3, error=0.1), order=1) < 0.1
 
 
 def test_allocation_is_the_textbook_formula_without_reserves():

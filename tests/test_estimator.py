@@ -71,8 +71,26 @@ def test_a_fields_standard_error_is_that_of_its_values_on_any_length():
     scheme, plan = ts.ExponentialEuler(spde), ts.Plan([(8, 4)], [500])
     field = ts.MLMC(scheme)(plan=plan, seed=0)
     values = ts.MLMC(scheme, lambda u: u.values(8))(plan=plan, seed=0)
-    expected = values.standard_error.square().mean().sqrt().expand(8)
-    torch.testing.assert_close(field.standard_error, expected, rtol=1e-5, atol=0)
+    torch.testing.assert_close(field.standard_error, values.standard_error, rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize("sampling", ["independent", "sobol"])
+@pytest.mark.parametrize("domain", [ts.Periodic(1.0), ts.Dirichlet(1.0)], ids=str)
+def test_each_point_of_a_field_has_its_own_standard_error(domain, sampling):
+    """Only the bump of the initial state has noise. The coarse term is read on the finer grid."""
+
+    def bump(x):
+        return torch.exp(-30 * (x - 0.3) ** 2)
+
+    spde = ts.SPDE(domain, ts.Diffusion(1e-3), None, 0.1, bump, multiplier=lambda u: u)
+    scheme, levels = ts.ExponentialEuler(spde), [(16, 2), (24, 4)]
+    options = {"levels": levels, "sampling": sampling, "engine": "torch"}
+    run = ts.MLMC(scheme, chunk_size=100, **options).start(samples=[256, 32], seed=0)
+    run.step()
+    field = ts.MLMC(scheme, **options)(samples=[512, 64], resume=run.state_dict())
+    values = ts.MLMC(scheme, lambda u: u.values(24), **options)(samples=[512, 64], seed=0)
+    torch.testing.assert_close(field.standard_error, values.standard_error, rtol=0.02, atol=1e-4)
+    assert field.standard_error[7] > 5 * field.standard_error[19]
 
 
 def test_a_time_average_has_the_exact_mean():

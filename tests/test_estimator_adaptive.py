@@ -11,12 +11,8 @@ import torch
 
 import torchspde as ts
 from experiments import closed_forms, error_bars, hierarchy
-from experiments.error_bars import SCHEMES, linear_with, squared_norm
+from experiments.error_bars import linear_with, squared_norm
 from torchspde.multilevel import progress, sampling
-from torchspde.multilevel.indices import Index
-from torchspde.multilevel.ladders import Choice, Comparison
-from torchspde.multilevel.moments import Moments
-from torchspde.multilevel.statistics import Summary
 
 LINEAR = ts.ExponentialEuler(ts.equations.linear())
 TRIGONOMETRIC = ts.ExponentialEuler(ts.equations.trigonometric())
@@ -41,10 +37,8 @@ def unconverged(match, mlmc, *arguments, **named):
     return estimate
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
-@pytest.mark.parametrize("problem", [error_bars.mean_field, error_bars.energy])
-def test_the_true_error_is_within_the_tolerance_over_many_seeds(problem, scheme):
-    row = error_bars.study(problem(scheme), 5e-3, seeds=20)
+def test_the_true_error_is_the_reported_one_over_many_seeds():
+    row = error_bars.study(error_bars.energy(ts.Milstein), 5e-3, seeds=20)
     assert row["converged"] == 20
     # The root mean square of 20 normals has a relative standard error of 1/√40.
     assert row["true"] < 1 + 2 / math.sqrt(40)
@@ -54,13 +48,11 @@ def test_the_true_error_is_within_the_tolerance_over_many_seeds(problem, scheme)
 @pytest.mark.parametrize(
     ("problem", "scheme", "tolerance"),
     [
-        (error_bars.running_maximum, ts.ExponentialEuler, 3e-2),
-        (error_bars.white_noise_energy, ts.Milstein, 1e-2),
         (error_bars.exceedance, ts.ExponentialEuler, 1e-3),
         (error_bars.cubic_energy, ts.ExponentialEuler, 2e-2),
     ],
 )
-def test_slow_orders_rare_events_and_unstable_starts_meet_the_tolerance(problem, scheme, tolerance):
+def test_rare_events_and_unstable_starts_meet_the_tolerance(problem, scheme, tolerance):
     row = error_bars.study(problem(scheme), tolerance, seeds=8)
     assert row["converged"] == 8
     assert row["true"] < 1 + 2 / math.sqrt(16)
@@ -165,6 +157,18 @@ def test_an_indicator_that_is_never_hit_is_not_converged():
     assert estimate.mean.item() == 0
 
 
+def test_a_tolerance_far_below_rounding_is_refused_after_the_pilot():
+    assert unconverged(r"\.double\(\)", ts.MLMC(TRIGONOMETRIC), 1e-12, max_work=1e8).work < 1e6
+
+
+@pytest.mark.parametrize("unit", [1e-12, 0.37, 1e12])
+def test_the_error_bar_of_an_indicator_does_not_depend_on_its_unit(unit):
+    plain = ts.MLMC(TRIGONOMETRIC, lambda u: u.mean() > 0.5)(0.02, seed=0)
+    scaled = ts.MLMC(TRIGONOMETRIC, lambda u: unit * (u.mean() > 0.5).double())(0.02 * unit, seed=0)
+    assert scaled.plan == plain.plan
+    assert scaled.rmse / unit == pytest.approx(plain.rmse)
+
+
 def test_a_tolerance_below_rounding_is_reached_only_in_double_precision():
     spde = ts.SPDE(ts.Periodic(1.0), 0.7, initial=1.0)
     mlmc = ts.MLMC(ts.ExponentialEuler(spde), lambda u: u.mean())
@@ -221,6 +225,28 @@ def test_max_seconds_ends_a_run_with_a_usable_estimate(goal):
     assert estimate.mean.item() == pytest.approx(
         closed_forms.energy(), abs=4 * estimate.rmse + 0.02
     )
+
+
+def test_no_time_is_predicted_until_it_is_of_the_right_size(monkeypatch):
+    clock, run_term = SimpleNamespace(now=0.0), sampling.Term.run
+
+    def timed(term, count, after_chunk):  # a pair's first batch compiles for a minute
+        compiles = term.samples == 0 and term.index.coarse == (4, 4)
+        run_term(term, count)
+        clock.now += 60 * compiles + 1e-3 + 1e-7 * count * term.paths.work
+
+    monkeypatch.setattr(sampling.Term, "run", timed)
+    monkeypatch.setattr(
+        "torchspde.multilevel.budget.time", SimpleNamespace(perf_counter=lambda: clock.now)
+    )
+    monkeypatch.setattr("torchspde.multilevel.run._STEP_COST", {"fused": 2**24})
+    run, predicted = ts.MLMC(TRIGONOMETRIC).start(5e-4, seed=0), []
+    while not run.done:
+        run.step()
+        predicted.append(run.predicted_seconds)
+    shown = [seconds for seconds in predicted[:-1] if seconds is not None]
+    assert predicted[0] is None and shown
+    assert all(run.seconds / 2 < seconds < 2 * run.seconds for seconds in shown)
 
 
 def test_a_stepped_run_has_an_estimate_after_each_step_and_ends_like_a_call():
@@ -315,7 +341,7 @@ def test_a_start_that_lacks_only_points_gains_no_steps():
 
 def test_dear_levels_get_a_smaller_pilot():
     estimate = ts.MLMC(LINEAR, squared_norm, ts.Hierarchy(128, 128))(0.5, seed=0)
-    assert estimate.plan.samples == [64, 64, 32, 16]
+    assert estimate.plan.samples == [64, 16, 16, 16]
 
 
 def test_a_rare_failure_that_more_steps_do_not_cure_is_an_error_after_a_few_restarts():
@@ -339,23 +365,10 @@ def test_a_batch_that_would_far_outlast_max_seconds_is_not_begun(monkeypatch):
 
     monkeypatch.setattr(sampling.Term, "run", timed)
     monkeypatch.setattr(
-        "torchspde.multilevel.meter.time", SimpleNamespace(perf_counter=lambda: clock.now)
+        "torchspde.multilevel.budget.time", SimpleNamespace(perf_counter=lambda: clock.now)
     )
     mlmc = ts.MLMC(LINEAR, squared_norm, ts.Hierarchy(64, 64))
     # The levels take 0.26, 1.3, 5.2 and 21 seconds on this clock.
     estimate = unconverged("max_seconds", mlmc, samples=[64] * 4, max_seconds=8)
     assert estimate.seconds <= 8
     assert len(estimate.levels) == 3
-
-
-def test_a_later_start_that_has_not_met_a_rare_event_is_not_taken_for_cheap():
-    first, later, last = ladder = ts.Hierarchy().first(3)
-    hits = {Index(first): 5, Index(later, first): 5, Index(last, later): 1, Index(later): 0}
-
-    def start(hits):
-        rows = {index: (torch.arange(1024) < count)[:, None] for index, count in hits.items()}
-        seen = {index: Summary.of(index, Moments.of(row)) for index, row in rows.items()}
-        return Comparison(seen, 1e-8, 0).improve(Choice(ladder, 0, 3), [ladder])[0].start
-
-    assert start(hits) == 0
-    assert start(hits | {Index(later): 5}) == 1

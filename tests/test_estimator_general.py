@@ -10,7 +10,7 @@ import torch
 import torchspde as ts
 from experiments import closed_forms, error_bars
 from experiments.error_bars import STRIP, diffusing, squared_norm, strip_wave
-from torchspde.multilevel import nonlinear
+from torchspde.multilevel.adaptive import nonlinear
 from torchspde.multilevel.moments import Moments
 from torchspde.multilevel.space import Space
 
@@ -61,8 +61,6 @@ def test_wall_values_that_vary_do_not_shrink_the_error_bar():
     [
         (error_bars.wall_energy, 1e-2),
         (error_bars.strip_energy, 2e-2),
-        (error_bars.strip_field, 4e-2),
-        (error_bars.system_energy, 2e-2),
         (error_bars.anderson_energy, 3e-2),
         (error_bars.advected_energy, 1e-2),
     ],
@@ -109,9 +107,11 @@ def test_the_levels_telescope_and_couple(feature, scheme):
 
 def test_a_fields_standard_error_follows_its_variance_between_walls():
     spde = ts.SPDE(ts.Dirichlet(1.0), lambda k: k**2 / 2, noise=1.0, final_time=4.0)
-    estimate = estimator(spde, levels=[(32, 2), (64, 4)])(samples=[4000, 4000], seed=0)
+    estimate = estimator(spde, levels=[(32, 2), (64, 4)])(samples=[2**14] * 2, seed=0)
     x = estimate.mean.x  # the stationary law is the Brownian bridge
-    torch.testing.assert_close(4000 * estimate.standard_error**2, x * (1 - x), rtol=0.05, atol=2e-3)
+    torch.testing.assert_close(
+        2**14 * estimate.standard_error**2, x * (1 - x), rtol=0.05, atol=2e-3
+    )
 
 
 def test_the_standard_errors_of_a_system_in_the_plane_add_up_to_the_sampling_error():

@@ -39,7 +39,8 @@ import torchspde as ts
 from experiments import processes
 from experiments.processes import Job
 from torchspde.cli import main
-from torchspde.multilevel.identity import describe
+from torchspde.engines.paths import Paths
+from torchspde.noise.streams import Purpose
 from torchspde.ranks import Ranks, poll
 from torchspde.training.module import LoaderFreeModule
 
@@ -131,9 +132,13 @@ def fits(devices, nodes):
     """Each Lightning module under a plain trainer."""
     ranks = {"devices": devices, "num_nodes": nodes}
     lightning.seed_everything(0, verbose=False)
-    mlmc, rows = estimator(lambda u: (rows.append(len(u)), energy(u))[1]), []
-    describe(mlmc.scheme, mlmc.observer)
-    trials, rows[:] = sum(rows), []  # which every rank makes once, to know its problem
+    mlmc, rows, observe = estimator(), [], Paths.observe
+
+    def counted(paths, samples):
+        rows.append(len(samples) * (paths.stream.purpose == Purpose.ESTIMATION))
+        return observe(paths, samples)
+
+    (patch := pytest.MonkeyPatch()).setattr(Paths, "observe", counted)
     estimation = ts.Estimation(mlmc, TOLERANCE)
     logger = TensorBoardLogger("logs", "", f"of_{devices * nodes}")
     trainer(**ranks, logger=logger, enable_checkpointing=True).fit(estimation)
@@ -141,18 +146,19 @@ def fits(devices, nodes):
     mimc = ts.MIMC(mlmc.scheme, energy, sampling="sobol", engine="torch")
     (predicted,) = trainer(**ranks).predict(ts.Estimation(mimc, TOLERANCE, seed=3))
     found["predicted"] = predicted["mean"].item()
+    patch.undo()
     for objective, steps in ((likelihood, -1), (Own, 3)):
         calibration = ts.Calibration(objective(), seed=3)
         trainer(**ranks, max_steps=steps).fit(calibration)
         found[objective.__name__] = outcome(calibration)
-    return {"same": found, "ranks": estimation.estimate.ranks, "samples": sum(rows) - trials}
+    return {"same": found, "ranks": estimation.estimate.ranks, "samples": sum(rows)}
 
 
 def test_lightning_gives_the_lone_estimate_and_fits_under_slurm_and_one_rank_writes():
     found, lone = on_each_rank(3, fits, 1, 3, launcher="srun", nodes=3), fits(1, 1)
     for rank in found:
         assert rank["same"] == found[0]["same"] and rank["ranks"] == 3
-        assert rank["samples"] < 0.5 * lone["samples"]  # a third, and the preview
+        assert rank["samples"] < 0.5 * lone["samples"]  # a third, and the pivots
     assert_same(found[0]["same"], lone["same"], rel=1e-6)  # differences magnify the rounding
     assert len(list(Path("logs/of_3").glob("events.*"))) == 1
 

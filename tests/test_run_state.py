@@ -1,6 +1,8 @@
 """Stopping a run, and resuming from its state."""
 
 import io
+import threading
+import warnings
 
 import pytest
 import torch
@@ -137,6 +139,94 @@ def test_another_problem_is_refused_by_name(options, call, words):
         problem(**options)[0](0.1, resume=state, **call)
 
 
+def heated(strength):
+    """In kelvin, with a heater that acts only within a degree of 290."""
+    heater = lambda u: strength * (1 - (u - 290).abs()).relu()  # noqa: E731
+    spde = ts.SPDE(ts.Periodic(1.0), ts.Diffusion(0.1), heater, ts.MaternNoise(0.1, 0.2), 290.0)
+    return ts.ExponentialEuler(spde)
+
+
+def pulsed(strength):
+    pulse = lambda u, t: strength * float(0.1 <= t < 0.2)  # noqa: E731
+    return ts.ExponentialEuler(ts.SPDE(ts.Periodic(1.0), 1.0, noise=1e-3, drift=pulse))
+
+
+@pytest.mark.parametrize("kept", ["pivots", "paths"])
+@pytest.mark.parametrize("scheme", [heated, pulsed])
+def test_a_change_that_acts_only_where_the_paths_go_is_refused(scheme, kept, monkeypatch):
+    def mlmc(strength, engine):
+        levels = [(4, 20), (8, 40)]
+        return ts.MLMC(scheme(strength), lambda u: u.mean() - 290, levels, engine=engine)
+
+    state = stored(finished(mlmc(1.0, "auto").start(samples=[50, 5], seed=0)))
+    if kept == "pivots":
+        del state["paths"]
+    else:
+        monkeypatch.setattr("torchspde.multilevel.replay.same_samples", lambda *_: True)
+    state = stored(finished(mlmc(1.0, "torch").start(samples=[60, 40], resume=state)))
+    if kept == "pivots":
+        del state["paths"]
+    mlmc(1.0, "torch")(samples=[60, 40], resume=state)  # a pivot of five samples among forty
+    with pytest.raises(ValueError, match=r"cannot be resumed.* the equation"):
+        mlmc(1.1, "torch")(samples=[60, 40], resume=state)
+
+
+def test_chaotic_paths_resume_on_another_engine_but_not_with_another_term():
+    def lorenz(engine, bump=0.0):
+        def reaction(x, y, z):
+            near_start = bump * (0.05 - (z - 22).abs() / 10).relu() * ((x - y).abs() < 9)
+            return (
+                10 * (y - x),
+                x * (28 - z) - y,
+                x * y - 8 / 3 * z + near_start * (x > 1.5) * (x < 2.5),
+            )
+
+        spde = ts.SPDE(ts.Periodic(1.0), 0.0, reaction, 0.1, (2.0, 2.0, 22.0), 25.0, components=3)
+        return ts.MLMC(ts.ExponentialEuler(spde), lambda u: u.mean(), [(2, 2048)], engine=engine)
+
+    run = finished(lorenz("auto").start(samples=[4], seed=0))
+    other = lorenz("torch")(samples=[4], seed=0)
+    assert (other.mean - run.estimate().mean).norm() > 0.1  # rounding has parted the engines
+    lorenz("torch").start(samples=[4], resume=stored(run))
+    with pytest.raises(ValueError, match="cannot be resumed"):
+        lorenz("torch", bump=20.0).start(samples=[4], resume=stored(run))
+
+
+def test_saving_in_another_thread_leaves_this_threads_warnings_on():
+    inside, leave = threading.Event(), threading.Event()
+
+    def quantity(u):
+        if threading.current_thread() is saver:
+            warnings.warn("of made-up values", stacklevel=1)
+            inside.set()
+            leave.wait(30)
+        return u.norm()
+
+    saver = threading.Thread(target=lambda: (run.state_dict(), inside.set()))
+    run = finished(problem(quantity=quantity)[0].start(samples=[8], seed=0))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        saver.start()
+        assert inside.wait(30)
+        warnings.warn("meanwhile", stacklevel=1)
+        with warnings.catch_warnings():
+            leave.set()
+            saver.join()
+        warnings.warn("afterwards", stacklevel=1)
+    assert [str(warning.message) for warning in caught] == ["meanwhile", "afterwards"]
+
+
+def test_a_large_quantity_is_described_on_few_paths():
+    batches = []
+
+    def quantity(u):
+        batches.append(len(u))
+        return u.values(50_000)
+
+    finished(problem(quantity=quantity)[0].start(samples=[2], seed=0)).state_dict()
+    assert max(batches) <= 64
+
+
 def test_a_state_that_is_newer_or_damaged_or_of_a_value_is_refused():
     mlmc, parameters = problem()
     state = stored(finished(mlmc.start(0.05, seed=1)))
@@ -146,7 +236,7 @@ def test_a_state_that_is_newer_or_damaged_or_of_a_value_is_refused():
         mlmc(0.1, resume="run.ckpt")
     with pytest.raises(ValueError, match="parameters of the gradient"):
         mlmc.gradient(parameters, 0.1, resume=state)
-    for key in set(state) - {"format"}:
+    for key in set(state) - {"format", "paths"}:
         with pytest.raises(ValueError, match="damaged"):
             mlmc(0.1, resume={name: value for name, value in state.items() if name != key})
     state["terms"][0]["moments"]["first"] = torch.zeros(3)

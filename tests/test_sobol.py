@@ -12,8 +12,8 @@ import torchspde as ts
 from experiments import closed_forms
 from torchspde.engines import normals as generate
 from torchspde.engines.cpu import sobol as sobol_compiled
-from torchspde.multilevel import allocation
-from torchspde.multilevel.allocation import Need
+from torchspde.multilevel.adaptive import allocation
+from torchspde.multilevel.adaptive.allocation import Need
 from torchspde.multilevel.replicates import Replicates, sums_by_replicate
 from torchspde.noise import sobol
 from torchspde.noise.streams import REPLICATES, Stream

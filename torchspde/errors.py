@@ -3,6 +3,10 @@
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -32,6 +36,30 @@ def warn(message: str) -> None:
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, TorchSPDEWarning, stacklevel=level)
+
+
+class _Silence:
+    """Stands for a filter's pattern, and matches only in a thread that is inside `silenced`."""
+
+    active = ContextVar("silenced", default=False)
+
+    def match(self, text: str) -> bool:
+        return self.active.get()
+
+
+@contextmanager
+def silenced(category: type[Warning] = Warning) -> Iterator[None]:
+    """Ignore this thread's warnings. `catch_warnings` would swap the filters of every thread."""
+    filters: Any = warnings.filters
+    filters.insert(0, entry := ("ignore", _Silence(), category, None, 0))
+    token = _Silence.active.set(True)
+    try:
+        yield
+    finally:
+        _Silence.active.reset(token)
+        for held in (filters, warnings.filters):  # another thread may have made a copy
+            with suppress(ValueError):
+                held.remove(entry)  # type: ignore[union-attr]
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -2,9 +2,7 @@
 
 import copy
 import math
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, cast
 
@@ -35,7 +33,7 @@ from torchspde.calibration.statistics import (
 from torchspde.calibration.uncertainty import Curvature, blur
 from torchspde.calibration.view import View, view_of
 from torchspde.engines.base import Settings
-from torchspde.errors import TorchSPDEWarning
+from torchspde.errors import TorchSPDEWarning, silenced
 from torchspde.model.axis import moved
 from torchspde.model.domain import sizes
 from torchspde.model.field import Field
@@ -203,7 +201,7 @@ class MomentLoss(Objective):
         shifts, errors = self._shifts(derived_seed(seed, 0))
         mlmc = self._mlmc(self._comparison, lambda rows: self._scaled(rows.mean(1), shifts))
         count = shifts.shape[1]
-        with _quiet():
+        with silenced(TorchSPDEWarning):
             pilot = mlmc(samples=rough.samples[:1], seed=derived_seed(seed, 1), progress=False)
             # Far from the minimum the model may scatter far more than the data do.
             excess = max(1.0, pilot.sampling_error / (3 * count) ** 0.5)
@@ -268,7 +266,7 @@ class MomentLoss(Objective):
 
     def _estimate(self, mlmc: MLMC, seed: int, factor: float, depth: int | None = None) -> Estimate:
         assert self._setup is not None
-        with _quiet():
+        with silenced(TorchSPDEWarning):
             return mlmc(plan=self._setup.plan(factor, depth), seed=seed, progress=False)
 
     def _distances(
@@ -435,11 +433,3 @@ def _default_statistics(view: View, spde: SPDE) -> Sequence[Statistic]:
     if not spde.linear_and_additive:
         chosen.append(Characteristic(modes=None if data.has_gaps else min(count, 4)))
     return chosen
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """An estimator's doubts about its own error bars are judged here, against the parameters'."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", TorchSPDEWarning)
-        yield

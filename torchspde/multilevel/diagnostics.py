@@ -16,16 +16,19 @@ from torchspde.engines.solver import Solver
 from torchspde.errors import warn
 from torchspde.model.domain import describe
 from torchspde.multilevel import statistics
-from torchspde.multilevel.bias import BoxAssessment
+from torchspde.multilevel.adaptive.bias import Assessment
+from torchspde.multilevel.adaptive.index_set import IndexSet
+from torchspde.multilevel.adaptive.nonlinear import can_be_chaotic
+from torchspde.multilevel.adaptive.preview import Preview
+from torchspde.multilevel.adaptive.roughness import lack_of_limit
+from torchspde.multilevel.adaptive.slopes import Slopes
+from torchspde.multilevel.adaptive.spectrum import Spectrum, assumed_order
+from torchspde.multilevel.adaptive.unresolved import Unresolved
 from torchspde.multilevel.estimate import Level, level_names, level_numbers, numbers
 from torchspde.multilevel.indices import Index, Position, indices, label, positions
-from torchspde.multilevel.nonlinear import can_be_chaotic
 from torchspde.multilevel.plans import Hierarchy, Plan, checked_levels, checked_samples, plan_under
-from torchspde.multilevel.preview import Preview
-from torchspde.multilevel.roughness import lack_of_limit
 from torchspde.multilevel.sampling import Source, Term
 from torchspde.multilevel.savings import Direction, Forecast, Saving
-from torchspde.multilevel.spectrum import Spectrum, assumed_order
 from torchspde.multilevel.statistics import HIGH_KURTOSIS, Rates, Summary
 from torchspde.multilevel.tables import Report, Table, number, strict
 from torchspde.noise.streams import MAX_SOBOL_SAMPLES, resolve_seed
@@ -188,7 +191,7 @@ def diagnose(
         for at, term in terms.items()
     ]
     chains, variance = _chains(terms), rows[-1].fine_variance
-    obstacle = _lack_of_limit(mlmc, seed)
+    obstacle = lack_of_limit(_preview(mlmc, seed)) if solver.spde.domain.ndim > 1 else None
     apart = statistics.uncoupled([*chains.values()][-1][1:], variance, rounding)
     if obstacle is None and can_be_chaotic(solver.spde) and statistics.stay_apart(apart, 2):
         obstacle = statistics.UNCOUPLED
@@ -280,11 +283,8 @@ def _fit(differences: Sequence[Summary], rounding: float) -> Rates:
     return rates._replace(alpha=math.nan, beta=math.nan) if exact else rates
 
 
-def _lack_of_limit(mlmc: "MLMC", seed: int) -> str | None:
-    if mlmc.scheme.spde.domain.ndim == 1:
-        return None
-    spectrum = Spectrum(mlmc.scheme, mlmc.observer)
-    return lack_of_limit(spectrum, Preview(spectrum, seed))
+def _preview(mlmc: "MLMC", seed: int) -> Preview:
+    return Preview(Slopes(Spectrum(mlmc.scheme, mlmc.observer), mlmc.settings, seed))
 
 
 def _directions(mlmc: "MLMC", terms: Sequence[Summary], seed: int) -> list[Direction]:
@@ -292,9 +292,10 @@ def _directions(mlmc: "MLMC", terms: Sequence[Summary], seed: int) -> list[Direc
         order = assumed_order(mlmc.scheme, mlmc.observer)
         return [Direction(terms, order, statistics.extrapolated_bias(terms[1:], order))]
     # If a scheme damps the noise, the differences in space hide what more steps would bring out.
-    spectrum = Spectrum(mlmc.scheme, mlmc.observer)
-    box = BoxAssessment(terms, mlmc.mixed, spectrum, Preview(spectrum, seed))
-    return list(map(Direction, box.slabs, box.orders, box.biases))
+    box = IndexSet.of([term.index.fine for term in terms], mlmc.mixed)
+    seen, unresolved = {term.index: term for term in terms}, Unresolved(_preview(mlmc, seed))
+    state = Assessment(box, seen, unresolved, cautious=False)
+    return [Direction(own.levels, own.order, own.bias(math.inf)) for own in state.directions]
 
 
 def _row_warnings(rows: Sequence[DiagnosedLevel], rounding: float) -> list[str]:

@@ -11,10 +11,12 @@ from torch import Tensor
 from torchspde.engines.observers import Observation
 from torchspde.model.domain import Points, describe
 from torchspde.model.field import Field
-from torchspde.multilevel import allocation, statistics
+from torchspde.multilevel import statistics
+from torchspde.multilevel.adaptive import allocation
 from torchspde.multilevel.indices import Index, Position, is_box, label, positions
 from torchspde.multilevel.plans import Plan
-from torchspde.multilevel.space import Space, covering, total
+from torchspde.multilevel.profile import Profile, pointwise
+from torchspde.multilevel.space import Space, covering
 from torchspde.multilevel.statistics import HIGH_KURTOSIS, Rates, Summary, Tally
 from torchspde.multilevel.tables import Report, Table, duration, number, strict
 
@@ -70,6 +72,7 @@ class Record(NamedTuple):
     tally: Tally
     seconds: float
     space: Space
+    profile: Profile
 
 
 @dataclass(repr=False, eq=False)
@@ -144,7 +147,10 @@ class Estimate(Report):
 
     @cached_property
     def _unseen(self) -> float:
-        return allocation.unseen_error(self._terms, self._positions)
+        pairs = zip(
+            allocation.with_missed_events(self._terms, self._positions), self._terms, strict=True
+        )
+        return math.sqrt(sum(more.error**2 - own.error**2 for more, own in pairs if own.draws > 1))
 
     @property
     def sampling_error(self) -> float:
@@ -187,17 +193,17 @@ class Estimate(Report):
     def standard_error(self) -> Tensor:
         """The sampling error of each entry of the mean, or of each of a field's grid values.
 
-        Covariances between a field's modes are not kept. So its mean square over space is exact,
-        and its profile is that of independent modes: flat along a periodic axis, and zero at a
-        Dirichlet wall.
+        A field's mean square over space is exact. Its profile is that of each term's first samples,
+        or with Sobol points that of the replicates.
         """
-        spaces = [record.space for record in self._records]
-        tallies = [record.tally for record in self._records]
-        variances = [getattr(t, "reduced", t.variances) / t.count for t in tallies]
-        whole = total(variances, spaces).detach()
-        if self._unseen:
-            whole = whole + self._unseen**2 / len(whole)
-        errors = covering(spaces).deviations(whole)
+        whole, parts = covering([record.space for record in self._records]), []
+        for _, tally, _, space, profile in self._records:
+            variances = (getattr(tally, "reduced", tally.variances) / tally.count).detach()
+            even = whole.deviations(whole.take(variances, space)) ** 2
+            field = isinstance(self.mean, Field) and not even.is_meta
+            parts.append(pointwise(space, tally, profile, even) if field else even)
+        unseen = whole.deviations(whole.zeros() + self._unseen**2 / len(whole.zeros())) ** 2
+        errors = sum(parts, unseen).sqrt()
         return errors if isinstance(self.mean, Field) else errors.reshape(self.mean.shape)
 
     @property

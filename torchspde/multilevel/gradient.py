@@ -102,6 +102,7 @@ class GradientTerm:
     def __init__(self, term: Term, parameters: Parameters) -> None:
         self.term, self.parameters, self.paths = term, parameters, term.paths
         self.moments: Groups | Replicates | None = None
+        self.profile = term.profile  # which stays empty
         # Each group repeats every step. Long levels add little variance, so know it less well.
         self._few = steps_are_dear(term.solver.spde) and term.index.fine.steps >= _LONG_STEPS
 

@@ -8,7 +8,6 @@ and last the slack by which rounding may move them.
 """
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -17,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchspde.engines.observers import Observer, raw
-from torchspde.errors import warn
+from torchspde.errors import silenced, warn
 from torchspde.model import terms
 from torchspde.model.axis import along
 from torchspde.model.domain import Points, sizes
@@ -35,6 +34,7 @@ _SCALES = (1e-3, 0.1, 1.0, 10.0, 1e3)
 _MODES = {1: 2048, 2: 64, 3: 16}  # points on an axis, by the number of axes
 _FIELDS = {1: 128, 2: 16, 3: 8}
 _MOST_VALUES = 2**16  # in one batch of made-up fields
+_MOST_RESULTS = 2**20  # of the quantity on the paths
 _RUNGS = 32
 _PATHS, _PATH_STEPS, _PATH_POINTS = 512, 16, {1: 16, 2: 8, 3: 4}
 _ON_PATHS, _FORMULA = "quantity_on_paths", "formula_of_the_quantity"
@@ -77,8 +77,8 @@ def describe(
         "dealiasing": spde.dealias,
         "precision": str(spde.dtype).removeprefix("torch."),
     }
-    with torch.no_grad(), full_precision(spde.device), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # they would speak of values that no path has
+    # Warnings would speak of values that no path has.
+    with torch.no_grad(), full_precision(spde.device), silenced():
         found |= {"weights_of_the_scheme": _weights(scheme), **_linear_part(spde)}
         for name in ("reaction", "multiplier"):
             found[name] = None if getattr(spde, name) is None else _pointwise(spde, name)
@@ -352,6 +352,8 @@ def _on_paths(scheme: Scheme, observer: Observer, made_up: Tensor) -> str:
     assert observer.fn is not None
     try:
         states = _coarse_paths(scheme, observer)
+        size = raw(observer.fn(spde.field(states[:2].clone(), times)))[0].numel()
+        states = states.unflatten(0, (2, -1))[:, : max(8, _MOST_RESULTS // size)].flatten(0, 1)
         found = raw(observer.fn(spde.field(states.clone(), times)))
         plain, nudged = _numbers(found).view(2, len(states) // 2, -1)
     except Exception:  # as in `_trial`
@@ -405,5 +407,7 @@ def _coarse_paths(scheme: Scheme, observer: Observer) -> Tensor:
 
 
 def _flips(old: str, new: str) -> int:
-    pairs = zip(old.lstrip(_BLIND), new.lstrip(_BLIND), strict=False)
+    old, new = old.lstrip(_BLIND), new.lstrip(_BLIND)
+    # The letters of a large quantity depend on how many paths it was tried on.
+    pairs = zip(old, new, strict=True) if len(old) == len(new) else ()
     return sum(first != second and _UNKNOWN not in (first, second) for first, second in pairs)

@@ -2,12 +2,7 @@
 
 from typing import Any
 
-from torchspde.multilevel.adaptive import Goal
-from torchspde.multilevel.growing import Growing
 from torchspde.multilevel.mlmc import MLMC
-from torchspde.multilevel.policies import Policy
-from torchspde.multilevel.preview import Preview
-from torchspde.multilevel.spectrum import Spectrum
 from torchspde.schemes.base import Scheme
 
 
@@ -38,7 +33,3 @@ class MIMC(MLMC):
         if not isinstance(separate_axes, bool):
             raise ValueError(f"separate_axes must be True or False, not {separate_axes!r}.")
         self.mixed = "axes" if separate_axes and scheme.spde.domain.ndim > 1 else "space"
-
-    def _adaptive(self, goal: Goal, spectrum: Spectrum, preview: Preview) -> Policy:
-        assert self.mixed is not None
-        return Growing(goal, self.levels, spectrum, preview, self.mixed)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -15,23 +14,25 @@ from torchspde import checks
 from torchspde.engines.base import DEFAULT_MEMORY_BUDGET, Resolution, Settings
 from torchspde.engines.observers import as_observer, raw
 from torchspde.engines.solver import Solver
-from torchspde.errors import DivergenceError, ReplayError
+from torchspde.errors import DivergenceError, ReplayError, silenced
 from torchspde.model.precision import full_precision
 from torchspde.multilevel import identity, saved
-from torchspde.multilevel.adaptive import Goal
-from torchspde.multilevel.climbing import Climbing
+from torchspde.multilevel.adaptive.policy import Adaptive
+from torchspde.multilevel.adaptive.preview import Preview
+from torchspde.multilevel.adaptive.slopes import Slopes
+from torchspde.multilevel.adaptive.spectrum import Spectrum
+from torchspde.multilevel.adaptive.unresolved import Unresolved
+from torchspde.multilevel.adaptive.verdict import Goal
+from torchspde.multilevel.budget import Budget
 from torchspde.multilevel.diagnostics import Diagnostics, diagnose
 from torchspde.multilevel.estimate import Estimate
 from torchspde.multilevel.gradient import GradientEstimate, GradientRun, Parameters
 from torchspde.multilevel.indices import plain
-from torchspde.multilevel.meter import Budget
 from torchspde.multilevel.plans import Hierarchy, Plan, checked_levels, checked_samples, plan_under
 from torchspde.multilevel.policies import Fixed, Policy
-from torchspde.multilevel.preview import Preview
 from torchspde.multilevel.progress import finish
 from torchspde.multilevel.run import Run
 from torchspde.multilevel.sampling import Source
-from torchspde.multilevel.spectrum import Spectrum
 from torchspde.noise.streams import MAX_SOBOL_SAMPLES, resolve_seed
 from torchspde.ranks import Ranks, current, sharing
 from torchspde.schemes.base import Scheme, check_scheme
@@ -279,8 +280,10 @@ class MLMC(nn.Module):
             spectrum = Spectrum(self.scheme, self.observer)
             # This checks the quantity, before the preview relies on it.
             solver.measure_bytes(self.levels[0].points if self.levels else spectrum.least_points)
-            preview = Preview(spectrum, seed, None if parameters is None else parameters.of_scalar)
-            policy = self._adaptive(goal, spectrum, preview)
+            slopes = Slopes(spectrum, settings, seed, differentiable=parameters is not None)
+            preview = Preview(slopes, None if parameters is None else parameters.of_scalar)
+            levels = tuple(self.levels) if isinstance(self.levels, list) else self.levels
+            policy = Adaptive(goal, levels, self.mixed, Unresolved(preview))
         self.observer.wanted(policy.terms[0].fine.steps, self.scheme.spde.final_time)
         return solver, policy, budget
 
@@ -302,9 +305,6 @@ class MLMC(nn.Module):
         levels = [Resolution.checked(level, domain) for level in plan.levels]
         return plan if levels == plan.levels else Plan(levels, plan.samples, mixed=plan.mixed)
 
-    def _adaptive(self, goal: Goal, spectrum: Spectrum, preview: Preview) -> Policy:
-        return Climbing(goal, self.levels, spectrum, preview)
-
     def _describe(self, parameters: Parameters | None) -> identity.Description:
         """What a run's samples and decisions depend on, other than the seed and the request."""
         levels, points = self.levels, self.levels[0].points if self.levels else None
@@ -320,8 +320,7 @@ class MLMC(nn.Module):
         """Tensors of one shape and value are told apart by their gradient on a few paths."""
         trial = MLMC(self.scheme, self.observer, self.levels, engine=self.settings.engine)
         found = torch.cat([tensor.detach().abs().flatten() for tensor in parameters.tensors])
-        with sharing(Ranks()), warnings.catch_warnings(), suppress(DivergenceError, ReplayError):
-            warnings.simplefilter("ignore")
+        with sharing(Ranks()), silenced(), suppress(DivergenceError, ReplayError):
             found = raw(trial.gradient(parameters.tensors, samples=[2], seed=0).mean)
         return identity.signature(found, rounding=1e-3)
 

@@ -9,10 +9,11 @@ from itertools import takewhile
 from typing import Any, Protocol
 
 from torchspde.errors import DivergenceError
-from torchspde.multilevel.bias import Seen
 from torchspde.multilevel.indices import Index, indices
 from torchspde.multilevel.plans import Plan
+from torchspde.multilevel.statistics import Summary
 
+Seen = Mapping[Index, Summary]
 Targets = dict[Index, int]
 
 
@@ -32,6 +33,9 @@ class Verdict:
 
 class Policy(Protocol):
     """`seen` summarises every term that has samples. It is called only if it is needed."""
+
+    #: The grid points times steps that it took to set up.
+    work: int
 
     @property
     def mixed(self) -> str | None:
@@ -69,7 +73,7 @@ class Fixed:
     def __init__(self, plan: Plan) -> None:
         self.mixed, self.terms = plan.mixed, indices(plan.levels, plan.mixed)
         self._targets = dict(zip(self.terms, plan.samples, strict=True))
-        self._asked = False
+        self._asked, self.work = False, 0
 
     def ready(self, has_samples: Callable[[Index], bool]) -> list[Index]:
         return list(takewhile(has_samples, self.terms))

@@ -47,7 +47,7 @@ class Replicates:
         """The sample mean."""
         return self.sums.sum(0) / self.count if self.singles is None else self.singles.mean
 
-    def _deviations(self) -> Tensor:
+    def deviations(self) -> Tensor:
         """What each replicate adds to the error of the sum of all samples."""
         used = min(self.count, REPLICATES)
         counts = self.sums.new_tensor([len(range(r, self.count, REPLICATES)) for r in range(used)])
@@ -58,7 +58,7 @@ class Replicates:
     @property
     def reduced(self) -> Tensor:
         """Entry by entry, the variance with which independent samples would be as accurate."""
-        deviations = self._deviations()
+        deviations = self.deviations()
         used = len(deviations)
         found = deviations.square().sum(0) / (used - 1) * (used * _FEW / self.count)
         # All replicates of an indicator may agree, and yet be off by a sample.
@@ -79,5 +79,5 @@ class Replicates:
         """That of the single samples, or else of the replicates."""
         if self.singles is not None:
             return self.singles.kurtosis
-        sizes = self._deviations().square().sum(1)
+        sizes = self.deviations().square().sum(1)
         return (sizes.square().mean() / sizes.mean() ** 2).item() if sizes.any() else math.nan

@@ -3,27 +3,28 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, Protocol
 
 import torch
 
+from torchspde.engines.base import Resolution
 from torchspde.engines.observers import raw
 from torchspde.engines.paths import Paths
 from torchspde.errors import DivergenceError, Stopped, warn
 from torchspde.model.precision import full_precision
 from torchspde.model.waits import OneWait
-from torchspde.multilevel import saved
-from torchspde.multilevel.bias import Seen
+from torchspde.multilevel import replay, saved
+from torchspde.multilevel.adaptive.nonlinear import can_be_chaotic
+from torchspde.multilevel.adaptive.spectrum import assumed_order
+from torchspde.multilevel.budget import Budget, Meter
 from torchspde.multilevel.estimate import Estimate, Record
 from torchspde.multilevel.indices import Index, label, positions
-from torchspde.multilevel.meter import Budget, Meter
-from torchspde.multilevel.moments import PIVOT_SAMPLES
-from torchspde.multilevel.nonlinear import can_be_chaotic
-from torchspde.multilevel.policies import Fixed, Policy
+from torchspde.multilevel.moments import PIVOT_SAMPLES, Moments
+from torchspde.multilevel.policies import Fixed, Policy, Seen
+from torchspde.multilevel.profile import Profile
 from torchspde.multilevel.sampling import AfterChunk, Source, Term, telescoped_mean
 from torchspde.multilevel.space import Space
-from torchspde.multilevel.spectrum import assumed_order
 from torchspde.multilevel.statistics import Summary
 from torchspde.multilevel.tables import duration
 from torchspde.ranks import poll
@@ -39,6 +40,7 @@ class Sampler(Protocol):
     """Runs the samples of one term, in order, and keeps their moments."""
 
     paths: Paths
+    profile: Profile
 
     @property
     def samples(self) -> int: ...
@@ -86,6 +88,7 @@ class Run:
         self.done = False
         self.stopped_by: str | None = None
         self._meter = Meter(budget, source.ranks)
+        self._meter.work = policy.work
         self._quiet, self._tracking = quiet, torch.is_grad_enabled()
         self._terms: dict[Index, Sampler] = {}
         self._summaries: dict[Index, Summary] = {}
@@ -93,6 +96,7 @@ class Run:
         self._settled: list[Index] = []  # the terms at the last decision
         self._forecast: dict[Index, int] = {}  # the policy's, since its last decision
         self._watch = _Watch()
+        self._fingerprint = cache(partial(replay.fingerprint, self.solver.scheme))
         self._result: Estimate | None = None
         if budget.work < 2 * (least := policy.terms[0].work):
             raise ValueError(
@@ -266,15 +270,15 @@ class Run:
 
     @property
     def predicted_seconds(self) -> float | None:
-        """The time that the whole run is expected to take; None until the pilot has ended."""
+        """The expected time of the whole run; None until its levels and its pace have settled."""
         if self.done and self.stopped_by is None:
             return self.seconds
-        if not self._forecast and self._meter.timed:  # it costs as much as a decision
+        if not self._forecast and self._meter.predicts:  # it costs as much as a decision
             self._forecast = self.policy.forecast(self._seen)
         if not (forecast := self._forecast):
             return None
         return self.seconds + sum(
-            self._meter.sample_seconds(index) * max(0, count - self._samples(index))
+            self._meter.predicted(index, max(0, count - self._samples(index)))
             for index, count in (self._targets | forecast).items()
         )
 
@@ -296,10 +300,12 @@ class Run:
             **saved.header(self.seed, self._problem),
             **self._decision(),
             "settled": [index.plain() for index in self._settled],
+            "paths": self._fingerprint(replay.telling_level(self._usable() or self.policy.terms)),
             "work": self.work,
             "seconds": self.seconds,
             "terms": [
                 {"index": i.plain(), "seconds": seconds[i], "moments": saved.dump(term.moments)}
+                | saved.dump_profile(term.profile, term.space, term.moments)
                 for i, term in self._terms.items()
                 if term.samples
             ],
@@ -317,6 +323,7 @@ class Run:
         with saved.reading():
             for (index, entry), term in zip(entries.items(), self._terms.values(), strict=True):
                 term.resume(saved.load(entry["moments"], term.space.zeros()))
+                term.profile = saved.load_profile(entry, term.space)
                 meter.term_seconds[index] = float(entry["seconds"])
             meter.work, meter.seconds = int(state["work"]), float(state["seconds"])
             old_goal, goal = state["policy"].get("goal"), self.policy.state().get("goal")
@@ -325,6 +332,20 @@ class Run:
                 self._adopt(state)
                 if old_goal != goal:  # what was still to run served another tolerance
                     self._targets = {i: min(n, _LEAST_BATCH) for i, n in self._targets.items()}
+        self._check_paths(state.get("paths"))
+
+    def _check_paths(self, stored: Mapping[str, Any] | None) -> None:
+        """Raise unless real paths are what they were. Earlier states have only their pivots."""
+        singles = {i: getattr(t.moments, "singles", t.moments) for i, t in self._terms.items()}
+        pivoted = {i: moments for i, moments in singles.items() if isinstance(moments, Moments)}
+        if stored is not None:
+            with saved.reading():
+                level = Resolution.checked(stored["level"], self.solver.spde.domain)
+                rows = list(stored["rows"])
+            if not replay.same_paths(self.solver.scheme, level, rows):
+                raise saved.refusal("the equation, where its paths go")
+        if pivoted and not replay.same_samples(self.source, pivoted):
+            raise saved.refusal("the equation or the quantity, on its first samples")
 
     def estimate(self) -> Estimate:
         """The estimate so far. Its warnings are issued once, when the run is done."""
@@ -364,7 +385,13 @@ class Run:
                 sampling="sobol" if self.source.sobol else "independent",
                 mixed=self.policy.mixed,
                 _records=[
-                    Record(index, term.moments, self._meter.term_seconds[index], term.space)
+                    Record(
+                        index,
+                        term.moments,
+                        self._meter.term_seconds[index],
+                        term.space,
+                        term.profile,
+                    )
                     for index, term in zip(used, terms, strict=True)
                 ],
                 _order=assumed_order(solver.scheme, solver.observer),

@@ -19,6 +19,7 @@ from torchspde.model.domain import sizes
 from torchspde.model.waits import OneWait, later, settle
 from torchspde.multilevel.indices import MIXED, Index
 from torchspde.multilevel.moments import PIVOT_SAMPLES, Moments
+from torchspde.multilevel.profile import Profile, squares, wanted
 from torchspde.multilevel.replicates import Replicates, sums_by_replicate
 from torchspde.multilevel.space import FEW_ENTRIES, Space, check_comparable, covering, total
 from torchspde.noise.sobol import Sobol
@@ -62,6 +63,7 @@ class Term:
     Attributes:
         moments: those of Y, over all samples so far; None before the first.
         fine_moments: those of the finest path's quantity, if `track_fine` is set.
+        profile: that of a field's first samples. Sobol points have their replicates instead.
     """
 
     def __init__(self, source: Source, index: Index, track_fine: bool = False) -> None:
@@ -69,6 +71,7 @@ class Term:
         self.solver, self.ranks, self.paths = source.solver, source.ranks, source.paths(index)
         self.moments: Moments | Replicates | None = None
         self.fine_moments: Moments | None = None
+        self.profile = Profile()
         #: This rank's batches, with their moments if it has run them itself.
         self.batches: dict[Batch, Moments | None] = {}
         self._examples: list[Observation] = []
@@ -127,17 +130,33 @@ class Term:
         if pivot is None and ranks.size > 1:
             chunks, pivot = self._common_pivot(chunks, min(PIVOT_SAMPLES, count))
         stop = after_chunk if ranks.size == 1 else None
-        new, sums = ranks.attempt(lambda: self._tally(chunks, pivot, stop))
+        new, sums, profile = ranks.attempt(lambda: self._tally(chunks, pivot, stop))
         batch.samples, own = batch.samples[: new.count], new
         if ranks.size > 1:
             powers = ranks.sum([new.first, new.second, new.third, new.fourth, *sums])
             new, sums = Moments(count, new.pivot, *powers[:4]), powers[4:]
+            profile = self._joined(profile, new, first)
         if self.solver.capture.active:
             self.batches[batch] = own
+        self.profile = profile
         self.moments = singles = new if singles is None else singles + new
         if sums:
             whole = sums[0] + old.sums if isinstance(old, Replicates) else sums[0]
             self.moments = Replicates(singles.count, whole, singles)
+
+    def _profiled(self, first: int) -> int:
+        """How many of the samples from number `first` on belong in the profile."""
+        skipped = self.source.sobol or self.track_fine or self.profile.count < self.samples
+        return 0 if skipped else max(0, wanted(self.space) - first)
+
+    def _joined(self, own: Profile, new: Moments, first: int) -> Profile:
+        """The profile after a batch of all ranks, from this rank's."""
+        count = min(new.count, self._profiled(first))
+        if not count:
+            return self.profile
+        old, zero = self.profile.total, squares(self.space, self.space.zeros()[None])
+        (more,) = self.ranks.sum([zero + own.summed(self.space, new.pivot).total - old])
+        return Profile(first + count, old + more)
 
     def _observe(self, batch: Batch) -> Iterator[Chunk]:
         """The chunks' observations, with the first joined until it has all of the pivot's."""
@@ -172,15 +191,18 @@ class Term:
     @OneWait()
     def _tally(
         self, chunks: Iterable[Chunk], pivot: Tensor | None, stop: AfterChunk
-    ) -> tuple[Moments, list[Tensor]]:
-        """The moments of some chunks and, for Sobol samples, the sums of the replicates."""
+    ) -> tuple[Moments, list[Tensor], Profile]:
+        """The moments of some chunks, the sums of Sobol replicates, and the profile so far."""
         found: Moments | None = None
         sums: list[Tensor] = []
+        profile = self.profile
         for samples, observed in chunks:
             pivot = pivot if found is None else found.pivot
             new = self._moments(observed, pivot)
             later(new.size, partial(self._check_finite, samples, pivot))
             found = new if found is None else found + new
+            if count := self._profiled(samples.start):
+                profile = profile.with_samples(observed, count, self.space, found)
             if self.source.sobol:
                 parts = [rewrap(o, sums_by_replicate(raw(o), samples.start)) for o in observed]
                 sums = [sum(sums, self.space.differences(parts))]
@@ -194,8 +216,8 @@ class Term:
                     break
         if found is None:
             zeros = self.space.zeros().expand(REPLICATES, -1)
-            return Moments.of(zeros[:0], pivot), [zeros] * self.source.sobol
-        return found, sums
+            return Moments.of(zeros[:0], pivot), [zeros] * self.source.sobol, profile
+        return found, sums, profile
 
     def _moments(self, observed: Sequence[Observation], pivot: Tensor | None) -> Moments:
         """Those of a chunk: at once, or in halves if the device has no room for that."""

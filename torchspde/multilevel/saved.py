@@ -11,7 +11,9 @@ from torch import Tensor
 from torchspde.multilevel import identity
 from torchspde.multilevel.groups import GroupMoments, Groups
 from torchspde.multilevel.moments import Moments
+from torchspde.multilevel.profile import Profile, squares
 from torchspde.multilevel.replicates import Replicates
+from torchspde.multilevel.space import Space
 from torchspde.ranks import Ranks
 
 FORMAT = 1
@@ -47,11 +49,16 @@ def check_header(state: Mapping[str, Any], seed: int, problem: Problem) -> None:
     with reading():
         found = identity.differences({"seed": old, **state["problem"]}, {"seed": seed, **now})
     if found:
-        raise ValueError(
-            f"The saved run cannot be resumed, since it differs in {_listed(found)}. Restore "
-            "that, or start a new run."
-        )
+        raise refusal(_listed(found))
     identity.warn_if_blind(state["problem"], now)
+
+
+def refusal(what: str) -> ValueError:
+    """The error for a state of another problem."""
+    return ValueError(
+        f"The saved run cannot be resumed, since it differs in {what}. Restore that, or start a "
+        "new run."
+    )
 
 
 def check_ranks_agree(ranks: Ranks, description: identity.Description) -> None:
@@ -92,6 +99,23 @@ def dump(value: Any) -> Any:
         parts = {f.name: dump(getattr(value, f.name)) for f in dataclasses.fields(value)}
         return {"kind": type(value).__name__, **parts}
     return value.detach().to("cpu", copy=True) if isinstance(value, Tensor) else value
+
+
+def dump_profile(profile: Profile, space: Space, moments: Any) -> dict[str, Any]:
+    """A term's entry for its profile, if it has one."""
+    if not profile.count:
+        return {}
+    return {"profile": [profile.count, dump(profile.summed(space, moments.pivot).total)]}
+
+
+def load_profile(entry: Mapping[str, Any], space: Space) -> Profile:
+    """What `dump_profile` was given."""
+    if "profile" not in entry:
+        return Profile()
+    (count, total), like = entry["profile"], squares(space, space.zeros()[None])
+    if total.shape != like.shape:
+        raise ValueError("a profile has another shape")
+    return Profile(int(count), total.to(like))
 
 
 def load(value: Any, like: Tensor) -> Any:

@@ -5,9 +5,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from torchspde.multilevel import allocation, statistics
-from torchspde.multilevel.adaptive import BIAS_SHARE
-from torchspde.multilevel.allocation import Need
+from torchspde.multilevel import statistics
+from torchspde.multilevel.adaptive import allocation
+from torchspde.multilevel.adaptive.allocation import BIAS_SHARE, LEAST_PILOT, Need
 from torchspde.multilevel.indices import Index, Position, moved
 from torchspde.multilevel.statistics import Summary
 
@@ -116,7 +116,7 @@ class Forecast:
         for position in itertools.product(*(range(rung + 1) for rung in corner)):
             nearest, growth, fall = self._beyond(position)
             index = self.terms[nearest].index
-            needs.append(self.needs[nearest].finer(index.cost * growth, fall, index.mixed))
+            needs.append(self.needs[nearest].finer(index.cost * growth, fall))
             works.append(index.work * growth)
         work = self._work(needs, works, variance)
         if not 0 < work < math.inf:
@@ -131,7 +131,7 @@ class Forecast:
         if not self.piloted:
             pairs = zip(needs, works, strict=True)
             return sum(math.sqrt(need.variance * work) for need, work in pairs) ** 2 / variance
-        needs = [need._replace(samples=need.pilot) for need in needs]
+        needs = [need._replace(samples=LEAST_PILOT) for need in needs]
         counts = (allocation.double if self.sobol else allocation.allocate)(needs, variance)
         if sum(need.spread(float(n)) for need, n in zip(needs, counts, strict=True)) > 2 * variance:
             return math.inf

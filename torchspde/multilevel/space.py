@@ -90,6 +90,16 @@ class Space:
         scaled = self._by_mode(vector).reshape(like.coefficients.shape)
         return like.with_coefficients(scaled * _multiplicity(like).rsqrt())
 
+    def observations(self, rows: Tensor) -> Field:
+        """The batch of fields that some vectors stand for."""
+        like = self.like
+        assert isinstance(like, Field)
+        if like.domain.is_complex:
+            rows = torch.view_as_complex(rows.reshape(len(rows), -1, 2).contiguous())
+        scaled = rows.reshape(len(rows), *_entries(like), -1).movedim(-1, 1)
+        shape = (len(rows), *like.coefficients.shape)
+        return like.with_coefficients(scaled.reshape(shape) * _multiplicity(like).rsqrt())
+
     def cotangent(self, vector: Tensor, observed: Observation) -> Tensor:
         """The weights on one observation's tensor that equal the weights `vector` on its row."""
         weights = self.observation(vector)

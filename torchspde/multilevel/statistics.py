@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise, takewhile
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from torchspde.multilevel.indices import Index, Position
@@ -18,6 +19,7 @@ HIGH_KURTOSIS = 100
 #: The bias is never extrapolated at a lower rate than this, unless theory says so.
 _LEAST_ORDER = 0.25
 _WINDOW = 3  # the last levels, from which rates and the bias are extrapolated
+_WANDER = 0.3  # the share by which a mean may stray from what the one before predicts
 _TELLING = 16  # fewer samples say little of a variance
 _USUAL_GAIN = 0.25
 _MOST_TRIMMED = 1 / 16  # an unstable level must still look as dear as it is
@@ -54,6 +56,7 @@ class Summary:
         replicated: for Sobol samples, the variance that `reduced` gives.
         alone: for Sobol gradients, whose `variance` is the reduced one, that of single samples.
         gain: the power of the count at which that falls.
+        events: on a first level, whether the quantity may be an indicator in some unit, or a count.
     """
 
     index: Index
@@ -68,6 +71,7 @@ class Summary:
     replicated: float | None = None
     alone: float = 0.0
     gain: float = 0.0
+    events: bool = False
 
     @classmethod
     def of(
@@ -77,6 +81,9 @@ class Summary:
         mean, draws = tally.mean.detach(), getattr(tally, "groups", tally.count)
         numbers = space.norm(mean), space.variance(tally.variances), tally.kurtosis
         found = cls(index, tally.count, draws, mean, *numbers, precision, space)
+        if index.coarse is None and 1 < draws == tally.count:
+            events = found.variance == 0 or _counts_events(mean, tally.variances.detach(), draws)
+            found = replace(found, events=events)
         if not isinstance(tally, Replicates):
             return found
         reduced, gain = space.variance(tally.reduced), _USUAL_GAIN
@@ -164,6 +171,17 @@ class Summary:
         return self.error**2 * self.variance_error > error**2 / 4
 
 
+def _counts_events(mean: Tensor, variances: Tensor, count: int) -> bool:
+    """Samples that are 0 or some a have the whole number (Σ y)²/Σ y² of a's."""
+    total, squares = count * mean, count * mean**2 + (count - 1) * variances
+    # Samples that vary little about a large offset would otherwise all pass for a's.
+    hits = (total**2 / squares).nan_to_num()
+    hits = torch.where(variances > 0, hits.clamp(max=count - 0.5), hits)
+    # Beyond 2²⁰, rounding alone makes whole numbers of float32 samples.
+    counts = bool(total.round().any()) and (squares / count).max().item() < 2**40
+    return any(bool((n - n.round()).abs().max() < 1e-6) for n in [hits, total][: 1 + counts])
+
+
 class Rates(NamedTuple):
     """From one level to the next, means fall by 2^α and variances by 2^β; work grows by 2^γ."""
 
@@ -201,6 +219,8 @@ def slabs(terms: Sequence[Summary], positions: Sequence[Position], direction: in
 
     They are the multilevel differences along that direction, with all others at their finest.
     """
+    if len(positions[0]) == 1:
+        return list(terms)
     found: list[Summary] = []
     for rung in sorted({position[direction] for position in positions}):
         own = [term for term, at in zip(terms, positions, strict=True) if at[direction] == rung]
@@ -241,17 +261,22 @@ def stay_apart(differences: Sequence[Summary], count: int) -> bool:
     return len(differences) >= count and slope([t.variance for t in differences[-count:]]) > -0.5
 
 
-def weak_rate(differences: Sequence[Summary], order: float) -> float:
-    """The rate at which to extrapolate the means: `order`, or less if they show it.
+def weak_rate(differences: Sequence[Summary], order: float, events: bool = False) -> float:
+    """The rate at which to extrapolate the means: at most `order`, and only what they support.
 
-    It is fitted to the last means that stand clear of their noise. Where these are unsure it
-    leans on twice as many, and those in turn on `order`.
+    It is fitted to the last means that stand clear of their noise. Where these are unsure it leans
+    on twice as many, and those in turn on the variances: |E Y| is at most √E Y², and for `events`
+    E Y². So a maximum's slow rate is found although its means are lost in noise.
     """
+    strong = -slope([term.mean_square for term in differences[-2 * _WINDOW :]])
+    rate = order if math.isnan(strong) else strong / (1 if events else 2)
+    fine, coarse, _ = differences[-1].index if differences else (None, None, None)
+    in_time = fine and coarse and fine.points == coarse.points  # no rate there is below 1/2
+    rate = min(order, max(rate, 0.5 if in_time else order / 2))
     clear = [(x, term) for x, term in enumerate(differences) if term.significant]
-    if len(clear) < 2:
-        return order
-    expected = min(order, _fall(clear[-2 * _WINDOW :], order)) if len(clear) > _WINDOW else order
-    return min(order, max(_LEAST_ORDER, _fall(clear[-_WINDOW:], expected)))
+    for count in (2 * _WINDOW, _WINDOW) if len(clear) > _WINDOW else (_WINDOW,) * (len(clear) > 1):
+        rate = min(order, max(_LEAST_ORDER, _fall(clear[-count:], rate)))
+    return rate
 
 
 def _fall(terms: Sequence[tuple[int, Summary]], expected: float) -> float:
@@ -270,7 +295,7 @@ def _fall(terms: Sequence[tuple[int, Summary]], expected: float) -> float:
 def levels_needed(differences: Sequence[Summary], order: float, bias: float, allowed: float) -> int:
     """How many more levels should bring a bias down to what is allowed."""
     if not math.isfinite(bias):
-        return 1
+        return int(allowed < math.inf)
     # A rate well below the order belongs to coarse levels, and seldom lasts.
     rate = (weak_rate(differences, order) + order) / 2
     return 0 if bias <= allowed else math.ceil(math.log2(bias / allowed) / rate) if allowed else 1
@@ -282,28 +307,57 @@ def variance_rate(differences: Sequence[Summary]) -> float:
     return 1.0 if math.isnan(fitted) else min(2.0, max(0.5, fitted))
 
 
-def extrapolated_bias(differences: Sequence[Summary], order: float, least: float = 0.0) -> float:
-    """The sum of the means of all the finer levels, from the last three that were run.
+def extrapolated_bias(
+    differences: Sequence[Summary],
+    order: float,
+    least: float = 0.0,
+    cautious: bool = True,
+    events: bool = False,
+) -> float:
+    """The sum of the means of all the finer levels.
 
-    Each of the three predicts the last mean. Their average, weighted by precision, is steady. But
-    a mean that is surely larger overrules it, since the others may be passing through zero.
-    The result is NaN without a difference, and infinite while means above `least` still grow.
+    A Kalman filter follows the size of the means from level to level, so precise coarse ones steady
+    noisy fine ones. But one of the last three that is surely larger overrules it, since the others
+    may be passing through zero. The result is NaN without a difference, and infinite while means
+    above `least` still grow.
+
+    Args:
+        cautious: whether to add the filter's own uncertainty, since a mean that cannot be told
+            from zero is not zero. Otherwise it is taken off, and a slow rate is only half believed.
     """
-    last = [term for term in differences[-_WINDOW:] if term.draws > 1]
-    if not last:
+    known = [term for term in differences if term.draws > 1]
+    if not known:
         return math.nan
+    last = known[-_WINDOW:]
     growing = all(b.signal > a.signal > least for a, b in pairwise(last))
     if len(last) == _WINDOW and growing and all(term.significant for term in last):
         return math.inf
-    ratio = 2 ** weak_rate(differences, order)
-    # A mean that is lost in its noise is not known to be zero.
-    guesses = [
-        (max(term.signal, term.error / 2) / ratio**back, term.error / ratio**back)
-        for back, term in enumerate(reversed(differences[-_WINDOW:]))
-        if term.draws > 1
-    ]
-    sure = max(size - 2 * error for size, error in guesses)
-    smallest = min((error for _, error in guesses if error > 0), default=0.0)
-    weighted = [(size, (smallest / error) ** 2) for size, error in guesses if error > 0]
-    pooled = sum(size * w for size, w in weighted) / (sum(w for _, w in weighted) or 1)
-    return max(sure, pooled) / (ratio - 1)
+    rate = weak_rate(known, order, events)
+    ratio = 2 ** (rate if cautious else (rate + order) / 2)
+    values = [term.mean.item() if term.mean.numel() == 1 else term.signal for term in known]
+    size, variance = values[0], known[0].error ** 2
+    for term, value in zip(known[1:], values[1:], strict=True):
+        size /= ratio
+        variance = variance / ratio**2 + (_WANDER * max(abs(size), term.signal)) ** 2
+        weight = variance / (variance + term.error**2) if variance else 0.0
+        size, variance = size + weight * (value - size), (1 - weight) * variance
+    sure = max((t.signal - 2 * t.error) / ratio**back for back, t in enumerate(reversed(last)))
+    return max(sure, math.sqrt(max(0.0, size**2 + (1 if cautious else -1) * variance))) / (
+        ratio - 1
+    )
+
+
+def irregular(differences: Sequence[Summary], order: float, least: float) -> bool:
+    """Whether one of the last means surely turned round, or fell to half of what `order` says.
+
+    Either is a sign of two errors that cancel. A mean below `least` starts no such change.
+    """
+    for first, second in pairwise(differences[-_WINDOW - 1 :]):
+        if not (first.significant and first.signal > least):
+            continue
+        turned = second.significant and mean_norm([first, second]) ** 2 < (
+            first.mean_norm**2 + second.mean_norm**2
+        )
+        if turned or second.mean_norm + 2 * second.error < first.signal / 2 ** (order + 1):
+            return True
+    return False

@@ -3,25 +3,37 @@
 import heapq
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchspde.multilevel.indices import Position
+from torchspde.multilevel.indices import Index, Position, moved
 from torchspde.multilevel.statistics import Summary
+from torchspde.noise.streams import REPLICATES
 
+#: The share of the squared tolerance that goes to the squared bias.
+BIAS_SHARE = 0.25
+LEAST_PILOT = 16
+_STAGE = 8  # the variance falls by at most this factor between two decisions
+_MARGIN = 0.97  # aiming just below the goal spares a string of tiny last rounds
 #: Each variance is raised as if this many large samples had been missed so far.
 _UNSEEN = 2
-LIGHT_KURTOSIS = 20  # squares and products of normals stay below this
-_PILOT_COST = 2**25
+_RARER = 2**-0.5  # than those of the level before, an indicator's differences are at least
+_LIGHT_KURTOSIS = 20  # squares and products of normals stay below this
+_PILOT_COST = 2**19
 _SECOND_THOUGHTS = 3
+_LITTLE_GAIN, _DEAR = 0.5, 2**23  # below this cost, a doubling wastes less than another round
 _COUNT_BITS = 10  # counts are this coarse, so that rounding in a variance does not change them
 
 
-def pilot_samples(cost: float, mixed: str | None = None) -> int:
-    """A term's first samples: 64, or as few as 16 where they could be most of a run's work."""
-    cost = math.inf if mixed else cost
-    return 64 if 64 * cost <= _PILOT_COST else 32 if 32 * cost <= _PILOT_COST else 16
+def pilot_samples(index: Index, later: bool) -> int:
+    """A term's first samples: 64, or fewer for a difference that could be most of a run's work.
+
+    One that is added `later` also has the variances of its neighbours to go by.
+    """
+    cost = 0 if index.coarse is None else math.inf if index.mixed or later else index.cost
+    return 64 if 64 * cost <= _PILOT_COST else 32 if 32 * cost <= _PILOT_COST else LEAST_PILOT
 
 
 class Need(NamedTuple):
@@ -36,16 +48,14 @@ class Need(NamedTuple):
     reserve: float
     samples: int
     gain: float = 0.0
-    pilot: int = 64
 
     def spread(self, samples: Any) -> Any:
         """The variance of the mean of this many samples."""
         return (self.variance / samples**self.gain + self.reserve / samples) / samples
 
-    def finer(self, cost: float, ratio: float, mixed: str | None = None) -> "Need":
+    def finer(self, cost: float, ratio: float) -> "Need":
         """The need of a term that has yet to run, and should vary `ratio` times less."""
-        variance, reserve = self.variance / ratio, self.reserve / ratio
-        return Need(cost, variance, reserve, 0, self.gain, pilot_samples(cost, mixed))
+        return Need(cost, self.variance / ratio, self.reserve / ratio, 0, self.gain)
 
 
 def needs(terms: Sequence[Summary], positions: Sequence[Position] | None = None) -> list[Need]:
@@ -63,36 +73,59 @@ def needs(terms: Sequence[Summary], positions: Sequence[Position] | None = None)
     if places.shape[1] > 1:
         ratios = np.sqrt(variances[:, None].clip(max=1e200) / variances.clip(min=1e-100))
         fading *= np.where(ratios > 0, ratios.clip(max=1), 1)
-    heavy = outliers - LIGHT_KURTOSIS * variances
+    heavy = outliers - _LIGHT_KURTOSIS * variances
     nearby = (fading * np.fmax(heavy, np.where(distances == 1, outliers / 2, 0))).max(1)
+    if terms[0].events:
+        terms, nearby = with_missed_events(terms, list(map(tuple, places.tolist()))), 0 * nearby
     return [
         Need(
             term.index.cost,
             term.error**2 * term.samples ** (1 + term.gain),
-            _UNSEEN * max(near, term.outlier * term.samples / term.draws),
+            _UNSEEN * max(near, outlier * term.samples / term.draws),
             term.samples,
             term.gain,
-            pilot_samples(term.index.cost, term.index.mixed),
         )
-        for term, near in zip(terms, nearby.tolist(), strict=True)
+        for term, near, outlier in zip(terms, nearby.tolist(), outliers.tolist(), strict=True)
     ]
 
 
-def unseen_error(terms: Sequence[Summary], positions: Sequence[Position]) -> float:
-    """For a quantity that counts events: the error from one more event in each difference.
+def with_missed_events(terms: Sequence[Summary], positions: Sequence[Position]) -> list[Summary]:
+    """For a quantity that counts events: the terms, with variances that allow for unseen ones.
 
-    Differences of an indicator are rare, and those that met none would claim to be exact.
+    Differences of an indicator are rare, and those that met none would claim to be exact. So each
+    variance is at least its mean under a gamma prior from the terms before, worth four events.
     """
-    total = terms[0].mean * terms[0].samples
-    if not (terms[0].variance > 0 and (total - total.round()).abs().max() < 1e-6):
-        return 0.0
-    found = needs(terms, positions)[1:]
-    return math.sqrt(sum(need.reserve / _UNSEEN / need.samples**2 for need in found))
+    if not terms[0].events:
+        return list(terms)
+    event = max(term.outlier for term in terms)  # the square of its size
+    found: dict[Position, Summary] = {}
+    for term, at in zip(terms, positions, strict=True):
+        before = [found[moved(at, d, -1)].variance for d, rung in enumerate(at) if rung]
+        prior = min(before, default=term.variance or event / 4) * _RARER ** len(before)
+        found[at], weight = term, 2 * _UNSEEN * event
+        if weight > 0 and prior > 0 and term.draws > 1 and prior != term.variance:
+            likely = (term.samples * term.variance + weight) / (term.samples + weight / prior)
+            more = max(0.0, likely - term.variance)
+            found[at] = replace(term, variance=term.variance + more, replicated=term.reduced + more)
+    return list(found.values())
 
 
 def spread(terms: Sequence[Need]) -> float:
     """The variance of the sum of the means, with the samples so far."""
     return sum(term.spread(term.samples) for term in terms)
+
+
+def stage(terms: Sequence[Need], aim: float, sobol: bool) -> float:
+    """The tolerance that the next samples should reach."""
+    now = math.sqrt(spread(terms) / (1 - BIAS_SHARE))
+    if sobol and 2 * aim**2 < now**2 < _STAGE * aim**2:
+        return max(1.2 * aim, now / 2)  # a doubling too many costs much, so look once more
+    return max(aim, now / math.sqrt(_STAGE))
+
+
+def counts(terms: Sequence[Need], variance: float, sobol: bool) -> list[int]:
+    """The next counts on the way to a variance."""
+    return double(terms, variance) if sobol else allocate(terms, _MARGIN * variance)
 
 
 def allocate(terms: Sequence[Need], variance: float) -> list[int]:
@@ -102,7 +135,9 @@ def allocate(terms: Sequence[Need], variance: float) -> list[int]:
     already there lower λ and the reserves raise it, so it is found by bisection.
     """
     every: Any = Need(*np.array(terms, dtype=float).T)
-    least = np.array([term.samples or term.pilot for term in terms], dtype=float)
+    unit, variance = variance or 1.0, float(variance > 0)  # so that counts do not depend on it
+    every = every._replace(variance=every.variance / unit, reserve=every.reserve / unit)
+    least = np.array([term.samples or LEAST_PILOT for term in terms], dtype=float)
     power = 2 / (2 + every.gain)
     by_variance = ((1 + every.gain) * every.variance / every.cost) ** (power / 2)
     by_reserve = (2 * every.reserve / every.cost) ** (1 / 3)
@@ -143,7 +178,7 @@ def double(terms: Sequence[Need], variance: float) -> list[int]:
     limits: dict[int, int] = {}
     for _ in range(_SECOND_THOUGHTS):
         dearest = int(np.argmax(paid(best)))
-        limits[dearest] = best[dearest] // 2
+        limits[dearest] = best[dearest] - 1
         other = _greedy(terms, variance, limits)
         if other is None or sum(paid(other)) >= sum(paid(best)):
             break
@@ -158,6 +193,10 @@ def _greedy(terms: Sequence[Need], variance: float, limits: Mapping[int, int]) -
 
     def offer(n: int) -> None:
         more = 1 << counts[n].bit_length()  # also after a run that was cut short
+        # Where the points gain little, half a net is as good as its share of a whole one.
+        halves = terms[n].gain < _LITTLE_GAIN and counts[n] * terms[n].cost > _DEAR
+        if halves and 2 * REPLICATES <= counts[n] < 3 * more // 4:
+            more = 3 * more // 4
         removed = terms[n].spread(counts[n]) - terms[n].spread(more)
         if removed > 0 and more <= limits.get(n, 2**63):
             heapq.heappush(

@@ -9,18 +9,19 @@ import math
 import torch
 
 from torchspde.model.domain import describe, sizes
-from torchspde.multilevel import nonlinear, statistics
-from torchspde.multilevel.preview import Preview
-from torchspde.multilevel.spectrum import FLAT, Spectrum
+from torchspde.multilevel import statistics
+from torchspde.multilevel.adaptive import nonlinear
+from torchspde.multilevel.adaptive.preview import Preview
+from torchspde.multilevel.adaptive.spectrum import FLAT
 
 _MOST_ENTRIES = 2**21  # of one made-up observation's states
 _SMOOTHER = "Use smoother noise, such as one with a correlation length"
 
 
 @torch.no_grad()
-def lack_of_limit(spectrum: Spectrum, preview: Preview) -> str | None:
+def lack_of_limit(preview: Preview) -> str | None:
     """Why there seems to be no expectation to converge to, if so."""
-    spde = spectrum.spde
+    spde, spectrum = preview.spde, preview.slopes.spectrum
     if spde.domain.ndim == 1 or spectrum.final_fall == math.inf:
         return None
     if spectrum.final_fall < FLAT and nonlinear.pointwise_nonlinear(spde):
@@ -29,7 +30,7 @@ def lack_of_limit(spectrum: Spectrum, preview: Preview) -> str | None:
             "a point grows without bound as the grid is refined, so the reaction or the multiplier "
             f"has no limit. {_SMOOTHER}, or fix the grid with levels=[...] and samples=[...]."
         )
-    if not _keeps_changing(spectrum, preview):
+    if not keeps_changing(preview):
         return None
     # A quantity that ignores the finest scales may only settle on a finer grid.
     times = getattr(spectrum.observer, "times", None) or [spde.final_time]
@@ -39,9 +40,7 @@ def lack_of_limit(spectrum: Spectrum, preview: Preview) -> str | None:
         and states * math.prod(sizes(spectrum.shells.grid(size))) > _MOST_ENTRIES
     ):
         size //= 2
-    if size > preview.size and not _keeps_changing(
-        spectrum, Preview(spectrum, preview.seed, size=size)
-    ):
+    if size > preview.size and not keeps_changing(Preview(preview.slopes, size=size)):
         return None
     return (
         f"The noise is too rough in {spde.domain.ndim} dimensions for this quantity to have a "
@@ -51,8 +50,9 @@ def lack_of_limit(spectrum: Spectrum, preview: Preview) -> str | None:
     )
 
 
-def _keeps_changing(spectrum: Spectrum, preview: Preview) -> bool:
+def keeps_changing(preview: Preview) -> bool:
     """Whether the last three doublings of the preview's grid change the quantity alike."""
+    spectrum = preview.slopes.spectrum
     changes = preview.changes(3) if preview.size >= 32 else None
     if changes is None:
         return False

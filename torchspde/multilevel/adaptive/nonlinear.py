@@ -17,7 +17,7 @@ _SCALES = (1.0, 1e2, 1e4)
 _TIMES = (0.0, 0.382, 0.854)  # shares of the final time, which no simple period divides
 _GOLDEN, _SAMPLED_TIMES = (5**0.5 - 1) / 2, 34
 _MOST_DOUBLINGS = 13
-_FORCING_CELLS = 2**12  # a drift may be a large network, or join every pair of points
+_DRIFT_CELLS = 2**12  # a drift may be a large network, or join every pair of points
 
 
 def _at(spde: SPDE, name: str, states: Tensor) -> Tensor:
@@ -83,14 +83,20 @@ def _drift_push(spde: SPDE, scale: float) -> Tensor:
     return ((u * f).sum(1) - rounding).clamp(min=0).cpu()
 
 
+def affordable(points: Points) -> Points:
+    """A grid, halved until a drift may be tried on it."""
+    grid = sizes(points)
+    while math.prod(grid) > _DRIFT_CELLS and min(grid) > 2:
+        grid = tuple(2 * (n // 4) for n in grid)
+    return grid if len(grid) > 1 else grid[0]
+
+
 def forcing(spde: SPDE, points: Points) -> Tensor | None:
     """The square of what the drift adds to each mode of the zero state, summed over a few times."""
     if spde.drift is None:
         return None
-    grid = sizes(points)
-    while math.prod(grid) > _FORCING_CELLS and min(grid) > 2:
-        grid = tuple(n // 2 for n in grid)
-    zero = torch.zeros(1, *spde.state_shape(grid), dtype=spde.state_dtype, device=spde.device)
+    shape = spde.state_shape(affordable(points))
+    zero = torch.zeros(1, *shape, dtype=spde.state_dtype, device=spde.device)
     try:
         drifts = torch.cat([terms.drift(spde, zero.clone(), _time(spde, t)) for t in _TIMES])
     except REFUSALS:

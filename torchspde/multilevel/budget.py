@@ -12,6 +12,7 @@ from torchspde.ranks import Ranks
 _SMALLEST_BATCH = 16  # one vector of the fused engine
 _OVERRUN = 0.1  # of `max_seconds`, that a last batch is allowed
 _TIMED_COST = 2**21  # the time of a smaller batch is mostly overhead
+_FULL_COST = 2**24  # and that of a larger one hardly any
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ class Meter:
         self.work, self.seconds = 0, 0.0
         self.term_seconds: dict[Index, float] = {}
         self._pace: dict[Index, float] = {}  # seconds for each unit of cost
+        self._largest: dict[Index, tuple[int, float]] = {}  # a timed batch's count, and its pace
+        self._timed_batches = 0
         self._elapsed, self._began, self._batches = 0.0, 0.0, 0
 
     @contextmanager
@@ -68,7 +71,23 @@ class Meter:
         self.term_seconds[index] = self.term_seconds.get(index, 0.0) + seconds
         if count * index.cost >= _TIMED_COST and self._batches:  # the very first may have compiled
             self._pace[index] = seconds / (count * index.cost)
+            self._largest[index] = max(
+                self._largest.get(index, (0, 0.0)), (count, self._pace[index])
+            )
+            self._timed_batches += 1
         self._batches += 1
+
+    @property
+    def predicts(self) -> bool:
+        """Whether enough batches were timed that some did not compile."""
+        return self._timed_batches > 1
+
+    def predicted(self, index: Index, count: int) -> float:
+        """The time of many more samples. A far smaller batch says little of it, being overhead."""
+        timed, pace = self._largest.get(index, (0, 0.0))
+        if timed * index.cost < min(count * index.cost / 16, _FULL_COST):
+            pace = min(pace for _, pace in self._largest.values())
+        return pace * count * index.cost
 
     def sample_seconds(self, index: Index) -> float:
         """The expected time of one sample."""

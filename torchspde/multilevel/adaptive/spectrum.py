@@ -1,8 +1,7 @@
 """What the equation's linear part says about the modes that a level leaves out.
 
-Differences between levels cannot reveal what none of the levels resolves. But in the linear part
-every mode is a Gaussian with known moments, and that is a good model of the high modes. It tells
-where a hierarchy must start, how fast its grids must grow, and when a small bias is an illusion.
+In the linear part every mode is a Gaussian with known moments, and that is a good model of the high
+modes. It tells where a hierarchy must start, and how fast its grids must grow.
 """
 
 import math
@@ -13,12 +12,12 @@ import torch
 from torch import Tensor
 
 from torchspde.engines.base import Resolution
-from torchspde.engines.observers import Observer, RunningMax
+from torchspde.engines.observers import Observer, RunningMax, Snapshots
 from torchspde.model.axis import along
 from torchspde.model.domain import Domain, Points, sizes
 from torchspde.model.evaluation import Wavenumbers, evaluate
 from torchspde.model.spde import Modes
-from torchspde.multilevel import nonlinear
+from torchspde.multilevel.adaptive import nonlinear
 from torchspde.schemes.base import Scheme, phi1
 
 #: The most steps with which the library starts a hierarchy of its own choice.
@@ -30,7 +29,8 @@ _SPECTRUM_SIZE = (2**13, 2**8, 2**6)
 _MOST_STRETCHED = (1, 16, 4)  # the points along a side, over those along the shortest
 _SPECTRUM_CELLS = 2**18
 _FAR, _FAR_SIZE = 2**8, 64  # a box this much smaller shows the spectrum's end, on this grid
-_PEAK = 0.01  # a first level may miss this share of the energy, in peaks of the spectrum
+#: A first level may miss this share of the energy, in peaks of the spectrum.
+PEAK = 0.01
 
 
 def assumed_order(scheme: Scheme, observer: Observer) -> float:
@@ -85,24 +85,51 @@ class Spectrum:
     @torch.no_grad()
     def __init__(self, scheme: Scheme, observer: Observer) -> None:
         self.scheme, self.observer, self.spde = scheme, observer, scheme.spde
-        self.shells, time = Shells(self.spde.domain), self.spde.final_time
-        self.size, modes = self._widest_modes()
-        self._shell = self.shells.index(self.size, self.spde.device)
-        self._decay = self._flat(modes.decay.real)
-        fading = 2 * time * self._decay.clamp(min=0)
-        weights = _weights(modes.domain, modes.points, modes.noise)
-        initial = weights * self._flat(modes.initial).abs() ** 2
-        scatter = 0.0 if modes.spread is None else weights * self._flat(modes.spread) ** 2
-        self._noise = weights * self._flat(modes.noise) * time / (2 + fading)
-        self._energy = (initial + scatter) / (1 + fading) + self._noise
+        self.shells = Shells(self.spde.domain)
+        self.size, self._modes = self._widest_modes()
+        self._shell, modes = self.shells.index(self.size, self.spde.device), self._modes
+        self.decay = self._flat(modes.decay)
+        initial = self.weighted(modes.initial.abs() ** 2)
+        scatter = 0.0 if modes.spread is None else self.weighted(modes.spread**2)
+        self._sources = initial, scatter, self.weighted(modes.noise)
+        self._energy, self._noise = self.energies()[0], self._sources[2] * self._lifetimes() / 2
         #: Whether paths differ from one another.
         self.random = bool((self._noise + scatter).any())
         # The initial state counts twice: it can set off a reaction however soon it fades.
         sources = [self._energy, initial]
         if (forcing := nonlinear.forcing(self.spde, modes.points)) is not None:
-            sources.append(weights * self._flat(forcing) / (2 + fading) ** 2)
+            sources.append(self.weighted(forcing) * self._lifetimes() ** 2)
         self._peaks = torch.stack([self._peaks_of(row) for row in torch.cat(sources)])
-        self._missed: dict[tuple[Points, int | None], float] = {}
+        self._missed: dict[Points, float] = {}
+
+    def _lifetimes(self, damping: Tensor | float = 0.0) -> Tensor:
+        return 1 / (1 / self.spde.final_time + (self.decay.real + damping).clamp(min=0))
+
+    def energies(
+        self, damping: Tensor | float = 0.0, strength: Tensor | float = 1.0, after: float = 0.0
+    ) -> Tensor:
+        """The whole energy and its random part, with more decay and a multiple of the noise.
+
+        What is left of the initial state is averaged over time, or else taken `after` some time.
+        """
+        (initial, scatter, noise), lifetimes = self._sources, self._lifetimes(damping)
+        left = lifetimes / (2 * self.spde.final_time - lifetimes)
+        if after:
+            left = torch.exp(-2 * after * (self.decay.real + damping).clamp(min=0))
+        random = scatter * left + strength * noise * lifetimes / 2
+        return torch.stack([initial * left + random, random])
+
+    def weighted(self, squares: Tensor) -> Tensor:
+        """The squares of states of any grid as energies, `[..., components, entries]`."""
+        domain, points = self.spde.domain, self._modes.points
+        squares = domain.resize(squares, points)
+        batch = squares.shape[: -domain.ndim - self.spde.system]
+        return squares.reshape(*batch, self.spde.components, -1) * _weights(domain, points, squares)
+
+    def modes_on(self, points: Points) -> Modes:
+        """Those of a grid, as far as the spectrum goes."""
+        held = map(min, sizes(points), sizes(self._modes.points))
+        return self._modes.on(self.spde.domain.as_points(held))
 
     def _flat(self, table: Tensor) -> Tensor:
         return table.reshape(self.spde.components, -1)
@@ -128,7 +155,7 @@ class Spectrum:
         octaves = energy.new_zeros(self.size.bit_length()).index_add(0, octave, energy)[:-1]
         (constant, *_, before, last), total = octaves.tolist(), octaves[1:].sum()
         level = 1.0 if self.spde.domain.ndim == 1 else 2**-FLAT  # shells are uneven on a lattice
-        if total <= 1e-10 * constant or (last > level * before and last > _PEAK * total):
+        if total <= 1e-10 * constant or (last > level * before and last > PEAK * total):
             return torch.zeros_like(energy)
         rises = torch.zeros(len(octaves) + 1, dtype=torch.bool, device=energy.device)
         rises[2:-1] = octaves[2:] > octaves[1:-1]
@@ -137,13 +164,11 @@ class Spectrum:
     @cached_property
     def least_size(self) -> int:
         """The first of 4, 8, 16, … whose grid holds the peaks of energy and the growing modes."""
-        grows = (self._decay * self.spde.final_time < -1).any(0)
+        grows = (self.decay.real * self.spde.final_time < -1).any(0)
         growing, size = self._shell[grows & (self._shell < self.size // 8)], 4
         if self.spde.drift is not None:
             growing = 2 * growing  # their products, through which a drift drains them
-        while (
-            self.missed_peaks(self.shells.grid(size), None) > _PEAK or (growing >= size // 2).any()
-        ):
+        while self.missed_peaks(self.shells.grid(size)) > PEAK or (growing >= size // 2).any():
             size *= 2
         return size
 
@@ -155,37 +180,39 @@ class Spectrum:
     @cached_property
     def first_level(self) -> Resolution:
         """The paper's (4, 4), refined until it fits the times and sees the problem."""
-        points, steps = self.least_points, _fitting_steps(self.observer, self.spde.final_time)
-        while 2 * steps <= MAX_FIRST_STEPS and not self.seen_by(Resolution(points, steps)):
+        points, steps = self.least_points, self.first_steps
+        while 2 * steps <= MAX_FIRST_STEPS and self._damps_peaks(steps):
             steps *= 2
         return Resolution(points, steps)
 
-    def seen_by(self, level: Resolution) -> bool:
-        """Whether a level holds the peaks of energy, and follows the drift in time."""
-        return level.steps >= self.least_steps and self.missed_peaks(*level) <= _PEAK
+    @cached_property
+    def first_steps(self) -> int:
+        """The fewest steps that fit the times, and follow the drift in time."""
+        steps = _fitting_steps(self.observer, self.spde.final_time)
+        while 2 * steps <= MAX_FIRST_STEPS and steps < self.least_steps:
+            steps *= 2
+        return steps
+
+    def _damps_peaks(self, steps: int) -> bool:
+        """Whether the scheme loses most of the noise in the peaks of the spectrum."""
+        dt, decay = self.spde.final_time / steps, self.decay.real.clamp(min=0)
+        damped = self.scheme.noise_weight(decay, dt).abs() ** 2 < dt * phi1(-2 * dt * decay) / 2
+        lost = (self._peaks[: len(damped)] * self._noise / self._energy).nan_to_num() * damped
+        return lost.sum(1).max().item() > PEAK
 
     @cached_property
     def least_steps(self) -> int:
         """The fewest steps that follow the drift in time."""
         return nonlinear.least_steps(self.spde)
 
-    def missed_peaks(self, points: Points, steps: int | None) -> float:
-        """The share of the energy that lies in peaks which a level cuts off, or damps away."""
-        if (points, steps) not in self._missed:
-            missed = self._peaks[:, self._beyond(points)].sum(1)
-            if not (steps is None or self.scheme.exact_noise):
-                damped = (kept_noise(self.scheme, self._decay, steps) < 0.5) & (self._noise > 0)
-                lost = self._peaks[: len(damped)] * self._noise / self._energy
-                missed = torch.cat([missed, torch.where(damped, lost, 0).sum(1)])
-            self._missed[points, steps] = missed.max().item()
-        return self._missed[points, steps]
+    def missed_peaks(self, points: Points) -> float:
+        """The share of the energy that lies in peaks which a grid cuts off."""
+        if points not in self._missed:
+            self._missed[points] = self._peaks[:, self.beyond(points)].sum(1).max().item()
+        return self._missed[points]
 
-    def missed_energy(self, points: Points) -> float:
-        """The share of the energy that a grid cuts off, in the component that loses most."""
-        shares = self._energy[:, self._beyond(points)].sum(1) / self._energy.sum(1)
-        return shares.nan_to_num().max().item()
-
-    def _beyond(self, points: Points) -> Tensor:
+    def beyond(self, points: Points) -> Tensor:
+        """Which entries a grid lacks."""
         return self.shells.beyond(points, self.size, self.spde.device)
 
     def noise_fall(self, shell: int) -> float:
@@ -198,7 +225,7 @@ class Spectrum:
         """That rate far beyond any grid, where the modes of a much smaller box lie."""
         spde, size = self.spde, min(self.size, _FAR_SIZE)
         small = Domain(replace(axis, length=axis.length / _FAR) for axis in spde.domain.axes)
-        at = Wavenumbers(small, self.shells.grid(size), self._decay.new_empty(0, dtype=spde.dtype))
+        at = Wavenumbers(small, self.shells.grid(size), self.decay.new_empty(0, dtype=spde.dtype))
         try:
             decay = [evaluate("decay", fn, at.k, "k", True).real for fn in spde.each("decay")]
             noise = [at.variances("noise", fn) for fn in spde.each("noise")]
@@ -234,17 +261,22 @@ class Spectrum:
         strong = min(fastest, 2 / self.smoothness) if self._exact_noise else weak
         return [weak, strong] if strong > weak else [weak]
 
-    def order(self, coarse: Resolution, fine: Resolution, levels: int) -> float:
-        """The bias's rate a level, on the way from one resolution to another."""
-        in_time = self.time_order * math.log2(fine.steps / coarse.steps)
-        pairs = zip(sizes(fine.points), sizes(coarse.points), strict=True)
-        in_space = (self.smoothness * math.log2(more / fewer) for more, fewer in pairs)
-        return min(rate for rate in (in_time, *in_space) if rate > 0) / levels
+    def order(self, first: Resolution, last: Resolution, fine: Resolution, levels: int) -> float:
+        """The bias's rate a level from `first` to `fine`, in what has been refined since `last`."""
+        rates = [self.time_order] + [self.smoothness] * self.spde.domain.ndim
+        counts = zip(
+            *((steps, *sizes(points)) for points, steps in (first, last, fine)), strict=True
+        )
+        pairs = zip(rates, counts, strict=True)
+        return min(
+            rate * math.log2(c / a) / (levels if b > a else 1) for rate, (a, b, c) in pairs if c > b
+        )
 
-    @cached_property
-    def couples_modes(self) -> bool:
-        """Whether modes that are left out would act on the others."""
-        return self.spde.drift is not None or nonlinear.pointwise_nonlinear(self.spde)
+    @property
+    def exact_in_time(self) -> bool:
+        """Whether the number of steps has no effect on the quantity's law."""
+        exact = self.scheme.exact_noise and self.spde.linear_and_additive
+        return exact and isinstance(self.observer, Snapshots)
 
     @cached_property
     def can_blow_up(self) -> bool:
@@ -278,10 +310,3 @@ def _fitting_steps(observer: Observer, final_time: float) -> int:
         f"No number of steps up to {MAX_FIRST_STEPS} has a step at each of the times. Use simpler "
         f"fractions of the final time {final_time:g}, or give levels that fit them."
     )
-
-
-def kept_noise(scheme: Scheme, decay: Tensor, steps: int) -> Tensor:
-    """The share of each mode's variance that a scheme keeps, without a reaction."""
-    dt = scheme.spde.final_time / steps
-    decay = decay.real.clamp(min=0)
-    return scheme.noise_weight(decay, dt).abs() ** 2 / (dt * phi1(decay * (-2 * dt)))

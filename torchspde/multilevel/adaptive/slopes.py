@@ -1,0 +1,323 @@
+"""The slopes of the reaction, the drift and the multiplier on a few real paths.
+
+The steps treat these terms explicitly, so their slopes are time scales that the steps must resolve.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchspde.engines.base import Resolution, Settings
+from torchspde.engines.normals import normals
+from torchspde.engines.simulate import simulate
+from torchspde.errors import DivergenceError
+from torchspde.model import terms
+from torchspde.model.domain import Points, sizes
+from torchspde.multilevel.adaptive import nonlinear
+from torchspde.multilevel.adaptive.spectrum import MAX_FIRST_STEPS, Spectrum, doubled
+from torchspde.noise.streams import Stream
+from torchspde.schemes.exponential import ExponentialEuler
+
+#: A step is resolved if a slope times its length is below 1, and stable below this.
+STABLE = 2.0
+_PATHS, _TIMES = 8, 8
+_MOST_MODES = 512  # on which stability is checked
+
+
+class Jacobian(NamedTuple):
+    """The mean and the root mean square of ∂fᵢ/∂uⱼ, as `[i, j, *entries]` or broadcastable."""
+
+    mean: Tensor
+    size: Tensor
+
+
+class Slopes:
+    """Runs a few paths, with more steps until they are stable, and linearises the terms on them.
+
+    The paths take exponential Euler, whose law is right for modes that the steps do not resolve.
+
+    Args:
+        differentiable: whether `gain` and `source` keep their graphs.
+
+    Attributes:
+        points: the paths' grid. It is wider than a first level's, to show what the terms excite.
+        states: theirs, `[times, paths, *state]`, or the initial state if none was finite.
+        work: the grid points times steps that they took.
+        diverged: the most steps with which they diverged, or 0.
+    """
+
+    def __init__(
+        self, spectrum: Spectrum, settings: Settings, seed: int, differentiable: bool = False
+    ) -> None:
+        self.scheme, self.spde, self.spectrum = spectrum.scheme, spectrum.spde, spectrum
+        self.seed, self.differentiable, self.work, self.diverged = seed, differentiable, 0, 0
+        spde = self.spde
+        self.points = doubled(spectrum.least_points)
+        if spde.domain.ndim == 1 and spde.drift is None:  # where that costs little
+            self.points = doubled(self.points)
+        with torch.no_grad():
+            self._take(spde.modes(self.points).initial[None, None].to(spde.state_dtype), [0.0])
+        steps = max(_TIMES, spectrum.least_steps)
+        while not spde.linear_and_additive and steps <= MAX_FIRST_STEPS:
+            if not self._run(steps, settings):
+                self.diverged, steps = steps, 2 * steps
+            elif (stable := self.stable_steps(Resolution(self.points, steps))) > steps:
+                steps = min(stable, 4 * steps)  # unstable paths overstate the slopes
+            else:
+                break
+
+    @torch.no_grad()
+    def _run(self, steps: int, settings: Settings) -> bool:
+        times = [self.spde.final_time * n / _TIMES for n in range(_TIMES + 1)]
+        count = _PATHS if self.spectrum.random else 1
+        scheme = ExponentialEuler(self.spde, self.scheme.tamed)
+        self.work += count * steps * math.prod(sizes(self.points))
+        try:
+            paths = simulate(
+                *(scheme, self.points, steps, count, self.seed, times),
+                engine="torch" if settings.engine == "torch" else "auto",
+            )
+        except DivergenceError:
+            return False
+        self._take(paths.coefficients.transpose(0, 1).contiguous(), times)
+        return True
+
+    def _take(self, states: Tensor, times: list[float]) -> None:
+        spde = self.spde
+        self.states, self._times = states, times
+        self._values = spde.domain.synthesise(states, spde.padded(self.points))
+        rows = self._by_component(self._values).flatten(1)
+        # A secant over a tenth of the paths' range also serves terms that have no derivative.
+        least = 1e3 * torch.finfo(spde.dtype).eps * rows.abs().amax(1)
+        nudges = (rows.std(1, correction=0) / 10).maximum(least)
+        self._nudges = torch.where(nudges > 0, nudges, nudges.max() or 1e-3).tolist()
+        self._jacobians: dict[Points, Jacobian] = {}
+        self._ratios: dict[Resolution, dict[str, float]] = {}
+        with torch.set_grad_enabled(self.differentiable):
+            self._reaction, self._multiplier = map(self._pointwise, ("reaction", "multiplier"))
+
+    def _by_component(self, batch: Tensor) -> Tensor:
+        """`[times, paths, *state]` as `[components, times, paths, *entries]`."""
+        return batch.movedim(2, 0) if self.spde.system else batch[None]
+
+    def _apply(self, name: str, batch: Tensor) -> Tensor:
+        """A term at grid values, or the drift at states. It counts as 0 where it is undefined."""
+        spde = self.spde
+        try:
+            if name == "drift":
+                times = (torch.tensor(t, dtype=spde.dtype, device="cpu") for t in self._times)
+                found = torch.stack(list(map(partial(terms.drift, spde), batch, times)))
+            else:
+                found = terms.pointwise(spde, name, batch.flatten(0, 1).clone()).view_as(batch)
+        except nonlinear.REFUSALS:
+            found = torch.zeros_like(batch)
+        found = found.to(torch.promote_types(found.dtype, torch.float64))
+        return self._by_component(torch.where(found.isfinite(), found, 0))
+
+    def _responses(self, fn: Callable[[Tensor], Tensor], at: Tensor, change: Tensor) -> Tensor:
+        """The central differences along `change`, in each component j: `[i, j, *at.shape]`."""
+        found = []
+        for j, nudge in enumerate(self._nudges):
+            step = torch.zeros_like(at)
+            self._by_component(step)[j] = nudge * change
+            found.append((fn(at + step) - fn(at - step)) / (2 * nudge))
+        return torch.stack(found, 1)
+
+    def _pointwise(self, name: str) -> Jacobian:
+        """The size is that at the worst time, since a brief instability is enough."""
+        ones = [1] * self.spde.domain.ndim
+        if getattr(self.spde, name) is None:
+            zero = self._values.new_zeros(*[self.spde.components] * 2, *ones, dtype=torch.float64)
+            return Jacobian(zero, zero)
+        one = self._values.new_ones(())
+        slopes = self._responses(partial(self._apply, name), self._values, one).flatten(3)
+        size = slopes.detach().square().mean(3).amax(2).sqrt()
+        return Jacobian(slopes.mean((2, 3)).view(*size.shape, *ones), size.view(*size.shape, *ones))
+
+    def _drift(self, points: Points) -> Jacobian:
+        """For each mode, from the response to white noise."""
+        spde, (times, paths) = self.spde, self.states.shape[:2]
+        states = spde.domain.resize(self.states, points)
+        white = normals(spde, Stream(self.seed), range(paths), range(times), points)
+        white = self._by_component(white)[0] * (spde.domain.volume / white[0, 0].numel()) ** 0.5
+        responses = self._responses(partial(self._apply, "drift"), states, white)
+        power = white.abs().double().square().sum((0, 1))
+        weight = torch.where(power > 0, 1 / power, 0)
+        mean = (responses * white.conj()).sum((2, 3)) * weight
+        size = (responses.detach().abs().square().sum((2, 3)) * weight).sqrt()
+        # The mean of a slope that mostly varies is noise, on so few paths.
+        return Jacobian(torch.where(mean.abs() > size / 2, mean, 0), size)
+
+    def jacobian(self, points: Points) -> Jacobian:
+        """That of the reaction and the drift together. A drift's is 0 beyond an affordable grid."""
+        if self.spde.drift is None:
+            return self._reaction
+        tried = nonlinear.affordable(points)
+        if tried not in self._jacobians:
+            with torch.set_grad_enabled(self.differentiable):
+                self._jacobians[tried] = self._drift(tried)
+        pairs = zip(self._jacobians[tried], self._reaction, strict=True)
+        return Jacobian(*(self.spde.domain.resize(own, points) + more for own, more in pairs))
+
+    def gain(self, points: Points) -> Tensor:
+        """The mean slope of each component's terms in itself, `[component?, *entries]`."""
+        own = self.jacobian(points).mean.diagonal().movedim(-1, 0)
+        return own if self.spde.system else own[0]
+
+    def source(self, gain: Tensor) -> Tensor:
+        """What the terms add to gain·u at the last time, on the modes where that is not noise."""
+        names = ["reaction"] + ["drift"] * (self.spde.drift is not None)
+        found = torch.stack([self._term(name, self.states) for name in names]).sum(0)
+        found = found[:, -1].movedim(0, 1) if self.spde.system else found[0, -1]
+        rest = found - gain * self.states[-1]
+        scatter = 3 * rest.detach().std(0) / len(rest) ** 0.5 if len(rest) > 1 else 0.0
+        rounding = 1e-2 * found.detach().abs().flatten(1).amax()
+        return torch.where(rest.mean(0).abs() > scatter + rounding, rest.mean(0), 0)
+
+    @cached_property
+    @torch.no_grad()
+    def strength(self) -> Tensor | float:
+        """The multiplier's mean square over time or, if that is less, at the last time."""
+        if self.spde.multiplier is None:
+            return 1.0
+        squares = self._apply("multiplier", self._values).square().flatten(2).mean(2)
+        shape = [-1] * self.spde.system + [1] * self.spde.domain.ndim
+        return squares.mean(1).minimum(squares[:, -1]).view(shape)
+
+    @torch.no_grad()
+    def aliasing(self, points: Points) -> float:
+        """The relative change of a path from evaluating the terms on a coarser grid, at worst.
+
+        A linear term has none. A grid beyond half the paths' own counts as that one.
+        """
+        spde, domain, resize = self.spde, self.spde.domain, self.spde.domain.resize
+        points = domain.as_points(
+            min(n, m // 2) for n, m in zip(sizes(points), sizes(self.points), strict=True)
+        )
+        modes = self.spectrum.modes_on(self.points)
+        decay = modes.decay.real.reshape(spde.components, 1, 1, *modes.decay.shape[spde.system :])
+        lifetimes = resize(1 / decay.clamp(min=1 / spde.final_time), self.points)
+        coarse = resize(self.states, points)
+        padded, energy = resize(coarse, self.points), decay.new_zeros(spde.components)
+        for name in (name for name in ("reaction", "drift", "multiplier") if getattr(spde, name)):
+            # Against the same states, and against those with all their modes.
+            own = resize(self._term(name, coarse), self.points)
+            whole, held = self._term(name, self.states), self._term(name, padded)
+            kept = resize(resize(whole - held, points), self.points)
+            change = domain.admissible(own - held - kept)
+            noisy = name == "multiplier"
+            weights = (self._variance(self.points, 1) * lifetimes).sqrt() if noisy else lifetimes
+            energy += domain.squared_norm(weights * change).mean((1, 2))
+        size = domain.squared_norm(self._by_component(self.states)).mean((1, 2))
+        return (energy / size).nan_to_num().max().sqrt().item()
+
+    def _term(self, name: str, states: Tensor) -> Tensor:
+        """A term's projection on the modes of some states, `[components, times, paths, ...]`."""
+        if name == "drift":
+            return self._apply(name, states)
+        domain, points = self.spde.domain, self.spde.domain.points(states)
+        values = self._apply(name, domain.synthesise(states, self.spde.padded(points)))
+        return domain.resize(domain.project(values), points)
+
+    @cached_property
+    def couples_modes(self) -> bool:
+        """Whether a mode acts on others: with a drift, a multiplier or a nonlinear reaction."""
+        mean, size = self._reaction
+        varies = bool((size - mean.abs() > 1e-2 * size).any() or self._multiplier.size.any())
+        return varies or self.spde.drift is not None or nonlinear.pointwise_nonlinear(self.spde)
+
+    @cached_property
+    def scalar(self) -> bool:
+        """Whether each mode of each component has a linear equation of its own."""
+        size = self._reaction.size
+        return not self.couples_modes and bool(size.sum() == size.diagonal().sum())
+
+    @cached_property
+    def rate(self) -> float:
+        """The fastest rate at which the terms change a small difference between two paths."""
+        sizes = self.jacobian(self.points).size.flatten(2).amax(2)
+        return _radius(sizes[..., None]).item() + self._noise_rate(self.points, 1)
+
+    def _noise_rate(self, points: Points, steps: int) -> float:
+        """The variance that the multiplier adds to a small difference, over its square and time."""
+        if not self._multiplier.size.any():
+            return 0.0
+        return self._variance(points, steps) * _radius(self._multiplier.size.flatten(2)).item() ** 2
+
+    def _variance(self, points: Points, steps: int) -> float:
+        """That which the noise adds at a point in a step, over the step's length."""
+        modes, domain = self.spectrum.modes_on(points), self.spde.domain
+        kept = modes.noise / (2 * modes.decay.real * self.spde.final_time / steps).clamp(min=1)
+        counts = domain.multiplicity(domain.entries(modes.points), kept)
+        return (kept * counts).sum().item() / domain.volume
+
+    @torch.no_grad()
+    def ratios(self, level: Resolution) -> dict[str, float]:
+        """The length of a level's steps over each time scale, by a phrase that names it."""
+        if level in self._ratios or self.spde.linear_and_additive:
+            return self._ratios.get(level, {})
+        spde, dt = self.spde, self.spde.final_time / level.steps
+        name = "reaction" if spde.drift is None else "drift"
+        decay = self.spectrum.modes_on(level.points).decay
+        held = (
+            spde.domain.is_mode(spde.domain.points(decay), decay.device).flatten().nonzero()[:, 0]
+        )
+        held = held[torch.linspace(0, len(held) - 1, min(len(held), _MOST_MODES)).long()]
+        mean, size = (
+            part.expand(-1, -1, *decay.shape[spde.system :]).flatten(2)[..., held]
+            for part in self.jacobian(spde.domain.points(decay))
+        )
+        decay = decay.reshape(spde.components, 1, -1)[..., held]
+        eye = torch.eye(spde.components, dtype=size.dtype, device=size.device)[..., None]
+        step = eye * torch.exp(-dt * decay) + self.scheme.drift_weight(decay, dt) * mean
+        true = _eigenvalues(mean - eye * decay).real.amax(1).clamp(min=0) * spde.final_time
+        growth = level.steps * _radius(step).log() - true
+        found: dict[str, Tensor | float] = {
+            f"the slope of the {name}": _radius(size * dt / (decay.real * dt).clamp(min=1)).max(),
+            "the slope of the multiplier": dt * self._noise_rate(*level),
+            "the drift's changes in time": self.spectrum.least_steps / level.steps,
+            f"the linear part of the {name}, which they amplify: move it to the decay": (
+                growth.nan_to_num(0).max()
+            ),
+            "taming, which changes the equation on long steps": 2 * dt * self._tamed_size(),
+        }
+        self._ratios[level] = {phrase: float(ratio) for phrase, ratio in found.items()}
+        return self._ratios[level]
+
+    def _tamed_size(self) -> float:
+        """The root mean square over space of what is tamed, at the worst time."""
+        if not self.scheme.tamed:
+            return 0.0
+        squares = self._apply("reaction", self._values).square().flatten(2).mean(2)
+        if self.spde.drift is not None:
+            norms = self.spde.domain.squared_norm(self._apply("drift", self.states))
+            squares = squares + norms.mean(2) / self.spde.domain.volume
+        return squares.sum(0).max().sqrt().item()
+
+    def ratio(self, level: Resolution) -> float:
+        """The largest of `ratios`."""
+        return max(self.ratios(level).values(), default=0.0)
+
+    def stable_steps(self, level: Resolution) -> int:
+        """The first doubling of a level's steps that is stable, or too many for a first level."""
+        points, steps = level
+        while steps <= MAX_FIRST_STEPS and self.ratio(Resolution(points, steps)) > STABLE:
+            steps *= 2
+        return steps
+
+
+def _eigenvalues(matrices: Tensor) -> Tensor:
+    """`[modes, components]`, of matrices `[i, j, modes]`."""
+    matrices = matrices.movedim(-1, 0).cpu()
+    if matrices.shape[1] == 1:
+        return matrices[:, 0]
+    return torch.linalg.eigvals(torch.where(matrices.isfinite(), matrices, 1e100))
+
+
+def _radius(matrices: Tensor) -> Tensor:
+    """The spectral radius, which unlike a norm does not depend on the components' units."""
+    return _eigenvalues(matrices).abs().amax(1)

@@ -1,0 +1,192 @@
+"""The bias that differences cannot show, since none of their levels resolves its cause.
+
+The preview gives what unresolved modes do to the quantity itself. Where modes or components act on
+one another, they are also taken to change it in proportion to their share of the energy.
+"""
+
+import math
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchspde.engines.base import Resolution
+from torchspde.engines.observers import RunningMax, Snapshots
+from torchspde.model.domain import MAX_POINTS, Points, sizes
+from torchspde.multilevel.adaptive.preview import Preview
+from torchspde.multilevel.adaptive.roughness import keeps_changing
+from torchspde.multilevel.adaptive.spectrum import PEAK
+
+_SURE = 3  # standard errors, that a lower bound takes off the preview's mean
+_REACH = 4  # extrapolation accounts for so many times the last difference, at the rate 1/3
+
+
+class Size(NamedTuple):
+    """The quantity's root mean square, and its standard deviation."""
+
+    total: float
+    noise: float
+
+    def times(self, shares: tuple[float, float]) -> float:
+        """The effect of shares of the whole energy, and of the noise's."""
+        return max(self.total * shares[0], self.noise * shares[1])
+
+
+class Unresolved:
+    """Bounds for what a level leaves unresolved, in space and in time."""
+
+    def __init__(self, preview: Preview) -> None:
+        self.preview, self.slopes, self.spectrum = preview, preview.slopes, preview.slopes.spectrum
+        self._beyond, self._stiff = cache(self._shares_beyond), cache(self._shares_stiff)
+        self._aliasing = cache(self.slopes.aliasing)
+
+    @cached_property
+    def size(self) -> Size:
+        """A guess at the quantity's size, before any sample."""
+        whole = self.preview.whole
+        return Size(0.0 if whole is None else _rms(whole), 0.0)
+
+    def least_in_space(self, points: Points, size: Size) -> float:
+        """A lower bound for the bias of a grid, which the last differences have refined."""
+        change = self.preview.in_space(points)
+        found = _mean_norm(change, -_SURE)
+        if self.slopes.couples_modes:
+            peaks = self.spectrum.missed_peaks(points)
+            return max(found, peaks * size.total) if peaks <= PEAK else math.inf
+        if self.slopes.scalar and change is not None:
+            return found
+        half = tuple(n // 2 for n in sizes(points))
+        return max(found, _unexplained(self._beyond(points), self._beyond(half), size))
+
+    def most_in_space(self, points: Points, size: Size, aliasing: bool = True) -> float:
+        """An upper bound, for a grid that no difference has tried."""
+        preview, shares = self.preview, self._beyond(points)
+        change, found = preview.in_space(points), self.least_in_space(points, size)
+        pairs = zip(sizes(points), sizes(preview.points), strict=True)
+        if not self.slopes.scalar or any(n < 2 * own < MAX_POINTS for own, n in pairs):
+            found = max(found, size.times(shares))
+        if self.slopes.couples_modes and aliasing:
+            found = max(found, size.total * self._aliasing(points))
+        if change is None:  # the changes of an indicator follow the modes' amplitude
+            found = max(found, size.times((shares[0] ** 0.5, shares[1] ** 0.5)) / 2)
+        # The reference grid's last doubling stands for all that lies beyond it.
+        last = preview.in_space(self.spectrum.shells.grid(preview.size // 2))
+        return max(found, _mean_norm(change, 2) + 1.5 * _mean_norm(last, 0))
+
+    def in_time(self, level: Resolution, size: Size) -> float:
+        """The bias from time scales shorter than the steps; infinite if a slope is one of them."""
+        if self.slopes.ratio(level) > 1:
+            return math.inf
+        if self.spectrum.exact_in_time:
+            return 0.0
+        change = self.preview.in_time(level)
+        if change is not None and change.isinf().any():
+            return math.inf
+        if change is None or isinstance(self.spectrum.observer, Snapshots):
+            found = _mean_norm(change, -_SURE)
+        else:  # the groups see other times, at which a wave is off in other directions
+            found = _rms(change)
+        if self.slopes.scalar and not self.preview.hides(change):
+            return found
+        waves = self.preview.in_space(self.spectrum.shells.grid(2)) if self.slopes.scalar else None
+        constant = waves is not None and not waves.any()
+        now, before = (self._stiff(level.steps / n, 2, constant) for n in (1, 2))
+        return max(found, _unexplained(now, before, size))
+
+    def most_in_time(self, level: Resolution, size: Size) -> float:
+        """An upper bound for all the bias in time. Only an exact preview gives a finite one."""
+        least = self.in_time(level, size)
+        if self.spectrum.exact_in_time or least == math.inf:
+            return least
+        if not self.preview.exact or self.preview.held(level.points) != level.points:
+            return math.inf
+        change = self.preview.in_time(level)
+        if change is None:
+            return math.inf
+        hidden = self.preview.resolution(level.points) if self.preview.hides(change) else 0.0
+        return max(least, _mean_norm(change, 2) + hidden)
+
+    def doubt(self, steps: int, size: Size) -> float:
+        """What stiff modes may do through the other terms, which no preview shows."""
+        return 0.0 if self.slopes.scalar else size.times(self._stiff(steps, 16, False))
+
+    def stays_rough(self, level: Resolution) -> bool:
+        """Whether differences that do not shrink are owed to roughness, and not to long steps."""
+        if self.slopes.scalar:
+            return self._keeps_changing
+        return max(self._shares(self._stiffness(level.steps, 16))) < PEAK
+
+    @cached_property
+    def _keeps_changing(self) -> bool:
+        with torch.no_grad():
+            return keeps_changing(self.preview)
+
+    @property
+    def _after(self) -> float:
+        """When the quantity first sees the modes, unless they act on one another before."""
+        observer = self.spectrum.observer
+        if self.slopes.couples_modes or not isinstance(observer, Snapshots):
+            return 0.0
+        return min(observer.times or [self.spectrum.spde.final_time])
+
+    @cached_property
+    @torch.no_grad()
+    def _energies(self) -> Tensor:
+        """The whole energy and the noise's, `[2, components, entries]`: linear, or as observed."""
+        slopes, components = self.slopes, self.spectrum.spde.components
+        damping = -slopes.gain(slopes.points).real.reshape(components, -1).amax(1, keepdim=True)
+        strength = torch.as_tensor(slopes.strength).to(damping).reshape(-1, 1)
+        states = slopes.states[-1 if self._after else len(slopes.states) > 1 :]
+        total = states.abs().double().square().mean(1)
+        noise = states.var(1).double() if states.shape[1] > 1 else torch.zeros_like(total)
+        observed = self.spectrum.weighted(torch.stack([total, noise]).mean(1))
+        return self.spectrum.energies(damping, strength, self._after).maximum(observed)
+
+    def _shares(self, weights: Tensor, energies: Tensor | None = None) -> tuple[float, float]:
+        """A weighted share of either energy, in the component where it is largest."""
+        energies = self._energies if energies is None else energies
+        first, second = ((energies * weights).sum(2) / energies.sum(2)).nan_to_num().amax(1)
+        return first.item(), second.item()
+
+    def _shares_beyond(self, points: Points) -> tuple[float, float]:
+        return self._shares(self.spectrum.beyond(points))
+
+    def _stiffness(self, steps: float, power: int) -> Tensor:
+        """A step from 0 to 1 as |λ|h passes 1, which is sharper with a higher power."""
+        return 1 / (
+            1 + (self.spectrum.decay.abs() * self.spectrum.spde.final_time / steps) ** -power
+        )
+
+    def _shares_stiff(self, steps: float, power: int, constant: bool) -> tuple[float, float]:
+        """The shares in stiff modes, or in mode 0 if the quantity sees only the `constant`."""
+        spectrum, weights = self.spectrum, self._stiffness(steps, power)
+        if spectrum.scheme.exact_noise and not isinstance(spectrum.observer, RunningMax):
+            # Such a mode is right but for what the other terms do to it within its lifetime.
+            lifetimes = 1 / spectrum.decay.real.clamp(min=1 / spectrum.spde.final_time)
+            weights = weights * (self.slopes.rate * lifetimes).clamp(max=1)
+        return self._shares(
+            weights,
+            self._energies * ~spectrum.beyond(spectrum.shells.grid(2)) if constant else None,
+        )
+
+
+def _unexplained(now: tuple[float, float], before: tuple[float, float], size: Size) -> float:
+    """The effect of unresolved shares of the energy, beyond what their last fall accounts for.
+
+    If they are large, the samples do not even show the size of the quantity.
+    """
+    first, second = (max(0.0, a - _REACH * (b - a)) for a, b in zip(now, before, strict=True))
+    return math.inf if max(first, second) > 0.25 else size.times((first, second))
+
+
+def _rms(means: Tensor) -> float:
+    return means.square().sum(1).mean().sqrt().item()
+
+
+def _mean_norm(means: Tensor | None, errors: float) -> float:
+    """The norm of the groups' mean, and so many standard errors; 0 if nothing is known."""
+    if means is None:
+        return 0.0
+    error = (means.var(0).sum() / len(means)).sqrt()
+    return max(0.0, (means.mean(0).norm() + errors * error).item())
