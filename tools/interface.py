@@ -29,10 +29,9 @@ MODULES = [
 # The library's packages call these on each other. They have no underscore, but are not public.
 INTERNAL = {
     "Domain": "__init__ admissible analyse as_points average axes check_points constant covering "
-    "dims uniform "
-    "dtype each entries evaluate grid is_complex is_mode lift lifted multiplicity per_axis points "
-    "project resize restrict squared_norm stores_conjugates symmetrise_ synthesise variance "
-    "wavenumbers with_series without_lift",
+    "dims dtype each entries evaluate grid is_complex is_mode lift lifted multiplicity "
+    "norm_slopes per_axis points project resize restrict squared_norm stores_conjugates "
+    "symmetrise_ synthesise uniform variance wavenumbers with_series without_lift",
     "Field": "with_coefficients",
     "Hierarchy": "__iter__",
     "InitialState": "forward project spread",
@@ -46,7 +45,7 @@ INTERNAL = {
     "Resolution": "cells check_couples_with checked",
     "Run": "budget description load_state_dict policy source",
     "SPDE": "each field linear_and_additive modes padded react state_dtype state_shape system",
-    "Scheme": "check_equation tables",
+    "Scheme": "check_equation rows tables",
     "Statistic": "allows_for_beyond lag modes of_beyond of_data of_model",
 }
 # Of what public classes hand out, the dataclasses and named tuples are public. The exceptions:
