@@ -29,6 +29,14 @@ def pytest_collection_finish():
     gc.freeze()  # full collections would otherwise walk all of torch again and again
 
 
+@pytest.fixture(autouse=True)
+def commands_see_no_gpu(request, monkeypatch):
+    """They would mention an idle one, beside the lines that their tests expect."""
+    if request.path.stem.startswith("test_cli"):
+        monkeypatch.setattr("torch.cuda.is_available", lambda: False)
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")  # for commands in other processes
+
+
 @pytest.fixture
 def replayed(monkeypatch):
     """No graph fits the memory budget, so every gradient comes from a replay."""
