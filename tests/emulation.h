@@ -7,6 +7,7 @@
 #define __device__
 #define __global__
 #define __shared__
+#define __align__(n) __attribute__((aligned(n)))
 #define __grid_constant__
 #define __forceinline__ inline
 #define __launch_bounds__(...)
@@ -14,7 +15,7 @@
 #define ONE(name) \
   inline float name(float x) { return __builtin_##name##f(x); } \
   inline double name(double x) { return __builtin_##name(x); }
-ONE(sqrt) ONE(exp) ONE(expm1) ONE(log) ONE(log1p) ONE(tanh) ONE(fabs)
+ONE(sqrt) ONE(exp) ONE(expm1) ONE(log) ONE(log1p) ONE(tanh) ONE(fabs) ONE(erfc)
 inline float pow(float a, float b) { return __builtin_powf(a, b); }
 inline double pow(double a, double b) { return __builtin_pow(a, b); }
 inline float fmaf(float a, float b, float c) { return __builtin_fmaf(a, b, c); }
@@ -55,6 +56,7 @@ struct Thread { ucontext_t context; unsigned number; bool done; };
 static Thread threads[MOST_THREADS], *current;
 static ucontext_t scheduler;
 static unsigned block_size, first_block, arrived[MOST_THREADS], passed[MOST_THREADS];
+static unsigned warp_arrived[MOST_THREADS / 32], warp_passed[MOST_THREADS / 32];
 static unsigned long long progress;
 static double exchanged[MOST_THREADS];
 static void (*body)();
@@ -70,6 +72,7 @@ inline bool run(unsigned first, unsigned blocks) {
   unsigned count = blocks * block_size;
   first_block = first;
   memset(arrived, 0, sizeof arrived);
+  memset(warp_arrived, 0, sizeof warp_arrived);
   for (unsigned n = 0; n < count; ++n) {
     Thread& thread = *(waiting[n] = threads + n);
     getcontext(&thread.context);
@@ -101,6 +104,13 @@ inline void __syncthreads() {
   ++progress;
   if (++arrived[block] == block_size) arrived[block] = 0, ++passed[block];
   while (passed[block] == round) yield();
+}
+inline void __syncwarp() {
+  using namespace emulation;
+  const unsigned warp = current->number / 32, round = warp_passed[warp];
+  ++progress;
+  if (++warp_arrived[warp] == 32) warp_arrived[warp] = 0, ++warp_passed[warp];
+  while (warp_passed[warp] == round) yield();
 }
 inline void __threadfence() {}
 inline void __nanosleep(unsigned) { emulation::yield(); }

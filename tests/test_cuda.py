@@ -12,6 +12,7 @@ import pytest
 import torch
 from cuda_cases import CASES, Reaction, circle
 from emulation import CPU, DEVICE, kernels, require
+from torch.nn import functional
 
 import torchspde as ts
 from torchspde.cli import main
@@ -141,7 +142,7 @@ def every_operation(gain, u):
     smooth = u.sin() / (2 + u.cos()) + u.expm1() - u.abs().sqrt().log1p() + (u * u + 1).log()
     either = ((u < 0) & ~(u == 1)) | (u <= 0.5)
     kinks = u.sigmoid().maximum(u).minimum((gain + u.detach().abs()) ** 2.5)
-    return torch.where(either, -smooth, kinks) + gain * u.tanh() * (-u).exp()
+    return torch.where(either, -smooth, kinks) + gain * u.tanh() * (-u).exp() + functional.gelu(u)
 
 
 @pytest.mark.parametrize("dtype", ROUNDING)

@@ -11,6 +11,7 @@ import pytest
 import torch
 from cuda_cases import CASES
 from emulation import kernels, require
+from torch import nn
 
 import torchspde as ts
 from experiments.kernels import SHARED_BYTES, kernel_of, usage
@@ -61,6 +62,14 @@ def test_the_adjoints_of_the_other_features_build(name, nvrtc):
     case = CASES[name]
     paths = kernel_of(case.make().to(case.dtype), [case.fine, case.coarse], True, True)
     assert usage(paths.kernel, 90)["registers"] * paths.kernel.threads <= 2**16
+
+
+def test_a_networks_adjoint_builds_and_stays_in_registers(nvrtc):
+    layers = nn.Sequential(nn.Linear(1, 8), nn.GELU(), nn.Linear(8, 8), nn.Tanh(), nn.Linear(8, 1))
+    spde = ts.SPDE(ts.Periodic(), 1, lambda u: layers(u[..., None])[..., 0], 1)
+    paths = kernel_of(ts.ExponentialEuler(spde), [(16, 1)], adjoint=True)
+    assert paths.placement.needs.staged
+    assert_fits(paths.kernel, 90)
 
 
 TEXT = 'extern "C" __global__ void kernel(float* x) { *x = 1; }'

@@ -190,11 +190,11 @@ def test_a_captured_tensor_gets_the_finite_difference_value(name, engine, backwa
     assert a.grad.item() == pytest.approx(difference.item(), rel=1e-6)
 
 
-def test_a_neural_reaction_gets_the_gradient_of_plain_autograd():
+def test_a_neural_reaction_gets_the_gradient_of_plain_autograd(engine):
     torch.manual_seed(0)
     network = nn.Sequential(nn.Linear(1, 8), nn.Tanh(), nn.Linear(8, 1)).double()
     scheme = heat(lambda u: network(u[..., None])[..., 0])
-    found = loss_of(scheme, memory_budget=SMALL_BUDGET)
+    found = loss_of(scheme, memory_budget=SMALL_BUDGET, engine=engine)
     expected = loss_of(scheme, higher_order=True)
     weights = list(network.parameters())
     assert_gradients_agree(*(torch.autograd.grad(loss, weights) for loss in (found, expected)))

@@ -10,6 +10,7 @@ from torch.nn import functional
 import torchspde as ts
 from torchspde.engines.cpu.kernel.pointwise import compile_program
 from torchspde.engines.cpu.simd.values import VECTOR_BYTES
+from torchspde.engines.step import features
 from torchspde.engines.step.operations import OPERATIONS
 from torchspde.engines.step.program import adjoint
 from torchspde.engines.step.tracing import MAX_NODES, Recorder
@@ -64,6 +65,13 @@ REACTIONS = {
     "activations": lambda u: (
         functional.leaky_relu(u, 0.2) + functional.softplus(9 * u) + functional.silu(u) + u.relu()
     ),
+    "smooth activations": lambda u: (
+        functional.elu(u, 0.7) + functional.celu(u, 0.5) + functional.selu(u) + functional.mish(u)
+    ),
+    "GELU": lambda u: functional.gelu(2.5 * u) + functional.gelu(u, approximate="tanh") / 3,
+    "bounded activations": lambda u: (
+        functional.hardtanh(u, -1, 0.5) + functional.relu6(6 * u) + functional.softsign(u)
+    ),
     "constants": lambda u: u.detach() * u + torch.zeros_like(u) + torch.full_like(u, 0.7),
     "in place": in_place,
 }
@@ -83,7 +91,7 @@ def test_values_and_derivatives_are_torchs(name, dtype):
 
 def test_every_name_in_the_table_is_one_of_torchs():
     homes = (torch, torch.Tensor, functional)
-    for name in OPERATIONS:
+    for name in (*OPERATIONS, *features.FUNCTIONS):
         assert any(hasattr(home, form) for home in homes for form in (name, f"__{name}__")), name
 
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchspde.engines.eager import eagerly
 from torchspde.engines.observers import raw
 from torchspde.errors import ReplayError
 from torchspde.model.field import Field
@@ -97,7 +98,7 @@ class Capture:
         self._called.add(name)
         start, version = raw(given).grad_fn, raw(argument)._version
         own = {id(raw(given)): raw(given)}
-        with _Substitute(self, own) if name in self._learning else nullcontext():
+        with eagerly(), _Substitute(self, own) if name in self._learning else nullcontext():
             result = fn(given)
         if not raw(result).requires_grad:
             return result

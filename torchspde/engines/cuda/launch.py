@@ -110,7 +110,8 @@ class CudaBackend:
         shape = launch.groups, sum(launch.totals), launch.kernel.placement.lanes
         totals = torch.zeros(shape, dtype=torch.float64, device=self.gpu.device)
         launch.run(starts, cotangents, None, totals)
-        *parts, by_member = totals.sum((0, 2)).split(launch.totals)
+        others, by_thread = totals.sum(0).split([sum(launch.totals[:-1]), launch.totals[-1]])
+        parts = others.sum(1).split(launch.totals[:-1])
         tables = [
             (torch.view_as_complex(part.view(-1, 2)) if t.is_complex() else part)
             .view(t.shape)
@@ -122,10 +123,9 @@ class CudaBackend:
             for part, given in zip(parts[len(steps) :], inputs.profiles, strict=True)
         ]
         parameters = None
-        if learnt.parameters:
-            sums = by_member.view(len(learnt.parameters), -1).sum(1).to(spde.dtype)
-            found, zero = dict(zip(learnt.parameters, sums, strict=True)), sums.new_zeros(())
-            parameters = torch.stack([found.get(n, zero) for n in range(len(inputs.parameters))])
+        if launch.kernel.parameter_sums:
+            slots = len(inputs.parameters)
+            parameters = launch.kernel.parameter_gradients(by_thread, slots).to(spde.dtype)
         return Inputs(parameters, tables, profiles, [s if s is None else s[:, 0] for s in starts])
 
 
@@ -158,6 +158,7 @@ class _Launch:
             self.totals += [table.numel() * (1 + table.is_complex()) for table in inputs.tables]
             self.totals += [given.numel() * (learnt.profiles > 0) for given in inputs.profiles]
             tape = len(segment.span) * kernel.tape_bytes() + 8 * sum(self.totals)
+            tape += 8 * kernel.parameter_sums * placement.team
         resident = self.gpu.resident_blocks(kernel.kernel)
         fitting = backend.memory_budget / 2 / ((state + tape) * placement.lanes or 1)
         most = min(resident, fitting) if state + tape else _WAVES * resident
@@ -170,7 +171,7 @@ class _Launch:
             self.groups = min(self.groups, max(1, cached, resident // useful))
             self.blocks = min(useful, resident // self.groups)
         if learnt:
-            self.totals.append(len(learnt.parameters) * placement.team * self.blocks)
+            self.totals.append(kernel.parameter_sums * placement.team * self.blocks)
 
     def states(self, points: Any, saves: int, make: Any) -> Tensor:
         """`[samples, saves, component?, *entries]`, laid out so that a warp writes in one piece."""

@@ -11,7 +11,8 @@ from torch import Tensor
 from torchspde.engines.cuda import source
 from torchspde.engines.cuda.compiler import Kernel
 from torchspde.engines.cuda.geometry import Tables, is_circle, is_dense
-from torchspde.engines.cuda.placement import Needs, place
+from torchspde.engines.cuda.parameter_sums import WARP, parameter_sums, sources
+from torchspde.engines.cuda.placement import STAGED_NUMBERS, Needs, place
 from torchspde.engines.step.description import Learnt, Step, transposed
 from torchspde.engines.step.modes import Packed, listed_modes
 from torchspde.model.domain import Domain, Points
@@ -33,6 +34,7 @@ class PathsKernel:
         counts, positions: each path's modes, and the length of its grids.
         grid_tapes, mode_tapes: how many arrays of either kind a step of each path puts on the tape.
         owned: the arrays that have a number for each mode.
+        parameter_sums: how many a thread has.
     """
 
     def __init__(
@@ -61,6 +63,8 @@ class PathsKernel:
             self._first_owned.append(len(owned))
             owned += [count] * (components + (len(self._adjoints[step].rows) if learnt else 0))
         self.owned = len(owned)
+        self._sums = parameter_sums(self._adjoints.values())
+        self.parameter_sums = max((own.stop for own in self._sums.values()), default=0)
         needs = Needs(
             owned,
             coefficient_words=domain.dtype(dtype).itemsize // 4,
@@ -70,6 +74,8 @@ class PathsKernel:
             widest=max((max(len(s.inputs), len(s.outputs)) for s in self._stages), default=0),
             operations=sum(len(stage.program.nodes) for stage in steps[0].stages),
             dense=bool(self._stages) and any(map(is_dense, packed)),
+            network=any(node.width > 1 for s in self._stages for node in s.program.nodes),
+            staged=any(own.columns > 1 for own in self._sums.values()),
         )
         self.placement = place(needs, shared_limit)
         self._on_device: dict[object, Tensor] = {}
@@ -85,7 +91,9 @@ class PathsKernel:
         )
         for step, taped in self._taped.items():
             for own in [step, *([self._adjoints[step]] if self.learnt else [])]:
-                lines += source.StepText(own, bases, taped).lines(f"Step{steps.index(own)}")
+                lines += source.StepText(own, bases, taped, self._sums).lines(
+                    f"Step{steps.index(own)}"
+                )
         grids = list(dict.fromkeys(path.points for path in self.paths))
         for index, path in enumerate(self.paths):
             if path.points not in [earlier.points for earlier in self.paths[:index]]:
@@ -124,6 +132,7 @@ class PathsKernel:
 
     def _head(self, tables: Tables) -> list[str]:
         placement, alone = self.placement, self.placement.grids_in == "registers"
+        network = placement.needs.network  # whose weights do not fit in registers
         lines = source.preamble(
             self.dtype,
             self.domain.is_complex,
@@ -132,10 +141,13 @@ class PathsKernel:
             COMPONENTS=self.paths[0].step.components,
             PATHS=len(self.paths),
             MODES=self.counts[0],
-            PARAMETERS=max(self._leaves("parameter"), default=-1) + 1,
+            NETWORK=network,
+            PARAMETERS=0 if network else max(self._leaves("parameter"), default=-1) + 1,
             SOBOL=self.sobol,
             ADJOINT=self.learnt is not None,
-            LEARNT_PARAMETERS=len(self.learnt.parameters) if self.learnt else 0,
+            PARAMETER_SUMS=self.parameter_sums,
+            STAGED_NUMBERS=STAGED_NUMBERS,
+            STAGED_OFFSET=placement.grid_bytes,
             TEAM=placement.team,
             LANES=placement.lanes,
             LEAST_BLOCKS=placement.least_blocks,
@@ -174,6 +186,13 @@ class PathsKernel:
             entries = self.modes.entries(points).astype(np.int32)
             self._on_device[points, device] = torch.from_numpy(entries).to(device)
         return self._on_device[points, device]
+
+    def parameter_gradients(self, by_thread: Tensor, slots: int) -> Tensor:
+        """Those of all slots, from the totals `[parameter_sums, threads]`."""
+        if (key := (slots, "slots", by_thread.device)) not in self._on_device:
+            self._on_device[key] = torch.from_numpy(sources(self._sums, slots)).to(key[-1])
+        warp = by_thread.view(self.parameter_sums, -1, WARP).sum(1)
+        return torch.cat([warp.flatten(), warp.sum(1), warp.new_zeros(1)])[self._on_device[key]]
 
     def tape_bytes(self) -> float:
         """What one sample puts on the tape in a step of the finest path."""

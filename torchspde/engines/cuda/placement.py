@@ -12,6 +12,8 @@ _MEMBER_POSITIONS = 16  # more would make a step take long
 _UNROLLED = 512  # operations times the positions that repeat them; more take long to build
 _BANKS = 16  # of complex numbers: so many lanes never meet in one
 _SHARED_BYTES = 2**16  # leaves room for several blocks on a multiprocessor
+#: Those of `Staged` in kernels/layers.cuh.
+STAGED_NUMBERS = 52
 
 
 class Needs(NamedTuple):
@@ -24,6 +26,7 @@ class Needs(NamedTuple):
         widest: the most grids that a program takes or gives.
         operations: those of the programs, at one point.
         dense: whether a transform has a dense pass, which takes one more grid.
+        network, staged: whether a program has wide nodes, and whether it learns wide parameters.
     """
 
     owned: Sequence[int]
@@ -34,6 +37,8 @@ class Needs(NamedTuple):
     widest: int
     operations: int
     dense: bool
+    network: bool
+    staged: bool
 
     def words(self, team: int) -> int:
         """The registers of a member's modes."""
@@ -69,10 +74,16 @@ class Placement(NamedTuple):
         return self.needs.positions + self.skewed * (self.needs.positions // _BANKS)
 
     @property
-    def shared_bytes(self) -> int:
-        """Those of a block."""
+    def grid_bytes(self) -> int:
+        """Those of a block's grids in shared memory."""
         size = 8 * self.needs.real_words * self.grids * self.room * self.lanes
-        return size if self.grids_in == "shared" else 0
+        return size + -size % 16 if self.grids_in == "shared" else 0
+
+    @property
+    def shared_bytes(self) -> int:
+        """Those of a block: its grids, and then what its threads show to their warps."""
+        staged = 4 * self.needs.real_words * STAGED_NUMBERS * self.threads
+        return self.grid_bytes + self.needs.staged * staged
 
     @property
     def owned_in_registers(self) -> bool:
@@ -86,6 +97,7 @@ class Placement(NamedTuple):
         needs = self.needs
         in_registers = needs.words(self.team) * self.owned_in_registers
         roomy = needs.real_words > 1 or needs.widest > 1 or in_registers > _MEMBER_WORDS
+        roomy = roomy or needs.network
         return max(1, _LARGEST_TEAM // (1 + roomy) // self.threads)
 
     def radix_limits(self, positions: int) -> tuple[int, int]:
@@ -97,11 +109,22 @@ class Placement(NamedTuple):
         busy = positions * self.lanes // min(_THREADS, self.threads)
         needs = self.needs
         last = min(busy, largest // max(1, needs.widest), _UNROLLED // (1 + needs.operations))
-        return min(largest, max(8, busy)), max(1, last)
+        return min(largest, max(8, busy)), 1 if needs.network else max(1, last)
+
+
+def _for_network(needs: Needs, shared_limit: int) -> Placement:
+    """The program takes most of the time and the registers, so members have few points each."""
+    team = min(_THREADS, 2 ** max(1, needs.positions.bit_length() - 2))
+    found = Placement(needs, team, _THREADS // team, "shared")
+    while found.lanes > 1 and found.shared_bytes > shared_limit:
+        found = found._replace(team=2 * found.team, lanes=found.lanes // 2)
+    return found if found.shared_bytes <= shared_limit else found._replace(grids_in="global")
 
 
 def place(needs: Needs, shared_limit: int) -> Placement:
     """The placement on a GPU whose blocks can have so many bytes of shared memory."""
+    if needs.network:
+        return _for_network(needs, shared_limit)
     grid_words = 2 * needs.real_words * needs.grids * needs.positions
     brief = needs.operations * needs.positions <= _UNROLLED and not needs.dense
     if brief and needs.words(1) + grid_words <= _ALONE_WORDS:

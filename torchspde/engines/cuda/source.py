@@ -9,10 +9,11 @@ from itertools import accumulate
 
 import torch
 
+from torchspde.engines.cuda.parameter_sums import Sums
 from torchspde.engines.step.description import Adjoint, Basis, Product, Spectrum, Step
 from torchspde.engines.step.program import Program, is_mask
 
-_FUNCTIONS = "sqrt exp expm1 log log1p tanh sigmoid"
+_FUNCTIONS = "sqrt exp expm1 log log1p tanh sigmoid erfc"
 OPERATIONS = {
     **{name: f"{name}({{0}})" for name in _FUNCTIONS.split()},
     **{name: f"{name}({{0}}, {{1}})" for name in ("pow", "maximum", "minimum")},
@@ -79,10 +80,17 @@ class StepText:
     Args:
         bases: all that the kernel has tables for.
         taped: the spectra that the step puts on the tape, or that the adjoint finds there.
+        sums: those of the learnt parameters, by slot.
     """
 
-    def __init__(self, step: Step, bases: Sequence[Basis], taped: Sequence[Spectrum]) -> None:
-        self.step, self.bases, self.taped = step, bases, taped
+    def __init__(
+        self,
+        step: Step,
+        bases: Sequence[Basis],
+        taped: Sequence[Spectrum],
+        sums: Mapping[int, Sums],
+    ) -> None:
+        self.step, self.bases, self.taped, self.sums = step, bases, taped, sums
         self.adjoint = step if isinstance(step, Adjoint) else None
         self._grids = grid_offsets(step)
 
@@ -147,22 +155,48 @@ class StepText:
             yield f"mode.state({c}) = mode.state({c}) + {_sum(products)};"
 
     def _program(self, program: Program, outputs: int) -> Iterator[str]:
-        for number, node in enumerate(program.nodes):
-            if node.name == "number":
-                value = f"Real({float(node.literal)!r})"
-            elif node.name in _LEAVES:
-                value = _LEAVES[node.name].format(int(node.literal))
-            else:
-                value = OPERATIONS[node.name].format(*(f"v{n}" for n in node.inputs))
-            yield f"const {'bool' if is_mask(node) else 'Real'} v{number} = {value};"
+        for number in range(len(program.nodes)):
+            yield from _definition(program, number)
         profiles = outputs + (self.adjoint.learnt.profiles if self.adjoint else 0)
         for place, result in enumerate(program.outputs):
             if place < outputs:
                 yield f"point.output[{place}] = {0 if result is None else f'v{result}'};"
             elif result is not None and place < profiles:
                 yield f"point.add_to_profile({place - outputs}, v{result});"
-            elif result is not None:
-                yield f"point.add_to_parameter({place - profiles}, v{result});"
+            elif result is not None and self.adjoint:
+                sums = self.sums[self.adjoint.learnt.parameters[place - profiles]]
+                for factors in program.outer_products(result) or [(result,)]:
+                    named = ", ".join(f"v{n}" for n in factors[:: -1 if sums.turned else 1])
+                    yield f"point.add_to_parameter({sums.first}, {named});"
+
+
+def _definition(program: Program, number: int) -> list[str]:
+    """That of a node. A wide one is an array, or for a parameter its address."""
+    nodes, own = program.nodes, f"v{number}"
+    name, inputs, literal, width = nodes[number]
+    kind, whole = "bool" if is_mask(nodes[number]) else "Real", [f"v{n}" for n in inputs]
+    if width > 1 and program.outer_products(number):
+        return []
+    if name == "parameter" and width > 1:
+        return [f"const Real* {own} = point.weights({int(literal)});"]
+    if name == "pack":
+        return [f"const Real {own}[] = {{{', '.join(whole)}}};"]
+    if name in ("times", "transposed_times"):
+        return [f"Real {own}[{width}];", f"{name}({own}, {', '.join(whole)});"]
+    if name == "number":
+        value = f"Real({float(literal)!r})"
+    elif name in _LEAVES:
+        value = _LEAVES[name].format(int(literal))
+    elif name == "entry":
+        value = f"{whole[0]}[{int(literal)}]"
+    elif name == "total":
+        value = f"total({whole[0]})"
+    else:
+        value = OPERATIONS[name].format(*(f"v{n}{'[n]' * (nodes[n].width > 1)}" for n in inputs))
+    if width == 1:
+        return [f"const {kind} {own} = {value};"]
+    loop = f"for (int n = 0; n < {width}; ++n) {own}[n] = {value};"
+    return [f"{kind} {own}[{width}];", "#pragma unroll", loop]
 
 
 def _name(spectrum: Spectrum) -> str:

@@ -6,16 +6,24 @@ It returns the node of the result, or None if the result is the first argument i
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import torch
 
+from torchspde.engines.step.program import Symbol
+
 if TYPE_CHECKING:
     from torchspde.engines.step.tracing import Recorder
 
 _LARGEST_UNROLLED_POWER = 16
+_SELU_ALPHA, _SELU_SCALE = 1.6732632423543772, 1.0507009873554805
+
+
+class UntraceableError(Exception):
+    """A function does something that the fused engine cannot. The message says what."""
 
 
 def _direct(name: str, reflected: bool = False) -> Callable[..., int]:
@@ -85,6 +93,44 @@ def _softplus(r: Recorder, x: Any, beta: float = 1.0, threshold: float = 20.0) -
     return r.op("where", linear, r(x), r.op("div", curved, r(beta)))
 
 
+def _on_symbols(formula: Callable[..., Symbol]) -> Callable[..., int]:
+    def record(r: Recorder, *operands: Any, **named: Any) -> int:
+        by_name = {name: Symbol(r, r(x)) for name, x in named.items()}
+        return formula(*(Symbol(r, r(x)) for x in operands), **by_name).node
+
+    return record
+
+
+def _elu(x: Symbol, alpha: Symbol | float = 1.0) -> Symbol:
+    return (x > 0).pick(x, (x > 0).pick(0, x).apply("expm1") * alpha)
+
+
+def _gelu(r: Recorder, input: Any, approximate: str = "none") -> int:
+    x = Symbol(r, r(input))
+    if approximate == "none":
+        return (0.5 * x * (x * -math.sqrt(0.5)).apply("erfc")).node
+    if approximate != "tanh":
+        raise TypeError
+    inner = math.sqrt(2 / math.pi) * (x + 0.044715 * (x * x * x))
+    return (0.5 * x * (1 + inner.apply("tanh"))).node
+
+
+def _hardtanh(x: Symbol, min_val: Symbol | float = -1.0, max_val: Symbol | float = 1.0) -> Symbol:
+    """Unlike `clamp`, it has no slope at its kinks."""
+    return x.apply("le", x, min_val).pick(min_val, (x >= max_val).pick(max_val, x))
+
+
+def _prelu(r: Recorder, x: Any, weight: Any) -> int:
+    if hasattr(weight, "node"):  # it has several entries, which torch lays along the second axis
+        raise TypeError
+    return _leaky_relu(r, x, weight)
+
+
+def _dropout(r: Recorder, x: Any, p: float = 0.5, training: bool = True) -> None:
+    if training and p:
+        raise UntraceableError("uses dropout, which is random")
+
+
 def _hyperbolic(sign: str) -> Callable[..., int]:
     def record(r: Recorder, x: Any) -> int:
         name = "exp" if sign == "add" else "expm1"
@@ -147,6 +193,18 @@ OPERATIONS: dict[str, Callable[..., int | None]] = {
     "leaky_relu": _leaky_relu,
     "softplus": _softplus,
     "silu": lambda r, x: r.op("mul", r(x), r.op("sigmoid", r(x))),
+    "mish": lambda r, x: r.op("mul", r(x), r.op("tanh", _softplus(r, x))),
+    "elu": _on_symbols(_elu),
+    "celu": _on_symbols(
+        lambda x, alpha=1.0: (x > 0).pick(x, _elu((x > 0).pick(0, x) / alpha, alpha))
+    ),
+    "selu": _on_symbols(lambda x: _elu(x, _SELU_ALPHA) * _SELU_SCALE),
+    "gelu": _gelu,
+    "hardtanh": _on_symbols(_hardtanh),
+    "relu6": _on_symbols(lambda x: _hardtanh(x, 0, 6)),
+    "softsign": _on_symbols(lambda x: x / (1 + x.apply("abs"))),
+    "prelu": _prelu,
+    "dropout": _dropout,
     "float": lambda r, x: _cast(r, x, torch.float32),
     "double": lambda r, x: _cast(r, x, torch.float64),
     "clone": lambda r, x: r(x),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -22,11 +23,19 @@ class Node(NamedTuple):
     A leaf's `literal` is a "number" itself, or else its place among its kind: an "input" differs
     between samples, a "profile" only between grid points, and a "parameter" is a scalar. A "weight"
     is the cotangent of an output, and the "time" is that at the start of the step.
+
+    A node has `width` entries at each point, as a network's layer has. A wide parameter takes so
+    many slots. Operations act entry by entry and repeat a single one, except for these:
+
+    - "pack" joins single entries, "entry" takes number `literal`, and "total" adds up all;
+    - "times" and "transposed_times" multiply a vector by a parameter, which is a matrix by rows;
+    - "outer" is the product of a column and a row. It is only ever added to a matrix's gradient.
     """
 
     name: str
     inputs: tuple[int, ...] = ()
     literal: float = 0
+    width: int = 1
 
 
 def is_mask(node: Node) -> bool:
@@ -44,13 +53,26 @@ class Program(NamedTuple):
     def is_linear(self) -> bool:
         """Whether it multiplies its one input by a constant, whatever its parameters' values."""
         kinds: list[str] = []
-        for name, inputs, _ in self.nodes:
+        for name, inputs, *_ in self.nodes:
             operands = [kinds[index] for index in inputs]
             if name == "input" or (name, *operands) in _LINEAR:
                 kinds.append("linear")
             else:
                 kinds.append("constant" if set(operands) <= {"constant"} else "other")
         return len(self.outputs) == 1 and kinds[-1:] == ["linear"]
+
+    def outer_products(self, result: int) -> list[tuple[int, ...]]:
+        """The columns and rows whose products a matrix's gradient adds up; none for other nodes."""
+        found, pending = [], [result]
+        while pending:
+            name, inputs, *_ = self.nodes[pending.pop()]
+            if name == "outer":
+                found.append(inputs)
+            elif name == "add":
+                pending += inputs
+            else:
+                return []
+        return found
 
 
 class Builder:
@@ -69,7 +91,12 @@ class Builder:
 
     def op(self, name: str, *inputs: int) -> int:
         """Apply one of the kernel's operations."""
-        return self.add(Node(name, inputs))
+        return self.add(Node(name, inputs, 0, max(self.nodes[node].width for node in inputs)))
+
+    def pack(self, entries: Sequence[Symbol]) -> Symbol:
+        """Single entries as a vector."""
+        node = Node("pack", (*(entry.node for entry in entries),), 0, len(entries))
+        return Symbol(self, self.add(node)) if len(entries) > 1 else entries[0]
 
     def is_mask(self, node: int) -> bool:
         """Whether a node is true or false."""
@@ -92,7 +119,8 @@ class Builder:
         place = {old: new for new, old in enumerate(sorted(needed))}
         kept = (self.nodes[old] for old in place)
         nodes = tuple(
-            Node(name, tuple(place[i] for i in ins), literal) for name, ins, literal in kept
+            Node(name, tuple(place[i] for i in ins), literal, width)
+            for name, ins, literal, width in kept
         )
         return Program(nodes, tuple(None if out is None else place[out.node] for out in outputs))
 
@@ -102,12 +130,13 @@ class Builder:
 
         def collect(node: int, share: Symbol | None) -> None:
             if share is not None:
-                found[node] = found[node] + share if node in found else share
+                share = share.total() if self.nodes[node].width == 1 else share
+                found[node] = found[node].plus(share) if node in found else share
 
         for node, seed in seeds:
             collect(node, seed)
         for index in reversed(range(max(found, default=-1) + 1)):
-            name, inputs, _ = self.nodes[index]
+            name, inputs, *_ = self.nodes[index]
             if index in found and name in _SLOPES:
                 symbols = (Symbol(self, node) for node in (index, *inputs))
                 for node, share in zip(inputs, _SLOPES[name](found[index], *symbols), strict=True):
@@ -124,6 +153,55 @@ class Symbol:
 
     def __init__(self, builder: Builder, node: int) -> None:
         self.builder, self.node = builder, node
+
+    @property
+    def definition(self) -> Node:
+        """What it stands for."""
+        return self.builder.nodes[self.node]
+
+    @property
+    def width(self) -> int:
+        """Its number of entries."""
+        return self.definition.width
+
+    def _made(self, name: str, others: Sequence[Symbol], width: int, literal: int = 0) -> Symbol:
+        inputs = (self.node, *(other.node for other in others))
+        return Symbol(self.builder, self.builder.add(Node(name, inputs, literal, width)))
+
+    def entry(self, place: int) -> Symbol:
+        """One of its entries."""
+        if self.definition.name == "pack":
+            return Symbol(self.builder, self.definition.inputs[place])
+        return self._made("entry", [], 1, place) if self.width > 1 else self
+
+    def total(self) -> Symbol:
+        """The sum of its entries."""
+        return self._made("total", [], 1) if self.width > 1 else self
+
+    def spread(self, width: int) -> Symbol:
+        """A single entry, so many times."""
+        if width == self.width:
+            return self
+        return self * Symbol(self.builder, self.builder.add(Node("number", (), 1, width)))
+
+    def plus(self, other: Symbol) -> Symbol:
+        """The sum, which skips the zeros that the cotangents of entries are packed with."""
+        if not self.definition.name == other.definition.name == "pack":
+            return self + other
+        zero = self.builder.number(0)
+        pairs = [(self.entry(n), other.entry(n)) for n in range(self.width)]
+        return self.builder.pack(
+            [b if a.node == zero else a if b.node == zero else a + b for a, b in pairs]
+        )
+
+    def times(self, vector: Symbol, transposed: bool = False) -> Symbol:
+        """The product of this matrix, or of its transpose, with a vector."""
+        name = "transposed_times" if transposed else "times"
+        return self._made(name, [vector], self.width // vector.width)
+
+    def outer(self, row: Symbol) -> Symbol:
+        """The product of this column with a row."""
+        return self._made("outer", [row], self.width * row.width)
 
     def apply(self, name: str, *operands: Symbol | float) -> Symbol:
         """An operation on the operands, or by default on this symbol."""
@@ -155,6 +233,11 @@ def _extreme(wins: Symbol, loses: Symbol, ties: Symbol, g: Symbol) -> tuple[Symb
     return wins.pick(g, tied), loses.pick(g, tied)
 
 
+def _alone(g: Symbol, place: float, width: int) -> Symbol:
+    zero = Symbol(g.builder, g.builder.number(0))
+    return g.builder.pack([g if n == place else zero for n in range(width)])
+
+
 # The cotangents of an operation's inputs, from its own cotangent g and its value y. Kinks and ties
 # follow torch's conventions.
 _SLOPES: dict[str, Callable[..., tuple[Symbol | None, ...]]] = {
@@ -180,13 +263,23 @@ _SLOPES: dict[str, Callable[..., tuple[Symbol | None, ...]]] = {
     "maximum": lambda g, y, a, b: _extreme(a > b, a < b, a.equals(b), g),
     "minimum": lambda g, y, a, b: _extreme(a < b, a > b, a.equals(b), g),
     "where": lambda g, y, c, a, b: (None, c.pick(g, 0), c.pick(0, g)),
+    "erfc": lambda g, y, a: (g * (-(a * a)).apply("exp") * (-2 / math.sqrt(math.pi)),),
+    "pack": lambda g, y, *entries: (*map(g.entry, range(len(entries))),),
+    "entry": lambda g, y, a: (_alone(g, y.definition.literal, a.width),),
+    "total": lambda g, y, a: (g.spread(a.width),),
+    "times": lambda g, y, w, a: (g.outer(a), w.times(g, transposed=True)),
+    "transposed_times": lambda g, y, w, a: (a.outer(g), w.times(g)),
 }
 
 
 def adjoint(program: Program, leaves: Sequence[tuple[str, int]]) -> Program:
-    """The program that gives the cotangents of some leaves, from the weights of the outputs."""
+    """The program that gives the cotangents of some leaves, from the weights of the outputs.
+
+    That of a wide parameter stands at its first slot, and its other slots have None.
+    """
     builder = Builder(program.nodes)
     outputs = enumerate(program.outputs)
     seeds = [(node, builder.leaf("weight", place)) for place, node in outputs if node is not None]
     found = builder.cotangents(seeds)
-    return builder.finish([found.get(builder.leaf(*leaf).node) for leaf in leaves])
+    by_leaf = {(builder.nodes[n].name, builder.nodes[n].literal): g for n, g in found.items()}
+    return builder.finish([by_leaf.get(leaf) for leaf in leaves])

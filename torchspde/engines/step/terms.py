@@ -82,7 +82,7 @@ class Terms:
         self.program, wiring = self._structure[:2]
         self.on_padded_modes = spde.dealias != 1 and wiring.returns_to_grid
         given = [] if self._linear else given
-        self._slots = tuple(n for n, p in enumerate(given) if getattr(p, "requires_grad", False))
+        self._slots = _learnt_slots(given)
         if self._linear:
             self.parameters = spde.react(torch.ones(1, dtype=spde.dtype, device=spde.device))
         else:
@@ -199,16 +199,28 @@ class Terms:
         return torch.cat([variance.flatten(1), fixed])
 
 
+def _learnt_slots(given: list[float | Tensor]) -> tuple[int, ...]:
+    slots: list[int] = []
+    stop = 0
+    for p in given:
+        first, stop = stop, stop + (p.numel() if isinstance(p, Tensor) else 1)
+        slots += range(first, stop) if getattr(p, "requires_grad", False) else ()
+    return (*slots,)
+
+
 def _stacked(given: list[float | Tensor], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Numbers and single entries as one vector, without a wait for the device."""
+    """Numbers and the entries of tensors as one vector, without a wait for the device."""
     if not any(isinstance(p, Tensor) for p in given):
         return moved(torch.tensor(given, dtype=dtype, device="cpu"), device)
-    return torch.stack([_entry(p, dtype, device) for p in given])
+    parts = [_entries(p, dtype, device) for p in given]
+    return torch.hstack(parts) if any(part.ndim for part in parts) else torch.stack(parts)
 
 
-def _entry(given: float | Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+def _entries(given: float | Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
     if not isinstance(given, Tensor):
         return _number(given.hex(), dtype, device)  # as text, since 0.0 == -0.0
+    if given.numel() > 1:
+        return given.flatten()
     if (given.ndim, given.dtype, given.device) == (0, dtype, device):
         return given
     return moved(given.reshape(()).to(dtype), device)

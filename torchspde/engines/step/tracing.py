@@ -15,30 +15,37 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchspde.engines.eager import eagerly
+from torchspde.engines.step.features import FUNCTIONS, VIEWS, Axes, Laid, Shape
 from torchspde.engines.step.operations import OPERATIONS
+from torchspde.engines.step.operations import UntraceableError as UntraceableError
 from torchspde.engines.step.program import Builder, Node, Symbol
 from torchspde.model.axis import constant_table
 from torchspde.model.terms import per_component
 
 MAX_NODES = 2000
+#: The most features of a layer and of all operations together, and the most weights. Larger
+#: networks do not fit in registers and caches, and suit torch's products of matrices.
+MAX_WIDTH, MAX_FEATURES, MAX_WEIGHTS = 64, 2**12, 2**14
 _CPU = torch.device("cpu")
 
 # Questions whose answers are the same for the real u.
 _HARMLESS = {"dtype", "is_floating_point", "is_complex", "layout"}
 
 
-class UntraceableError(Exception):
-    """A function does something that the fused engine cannot. The message says what."""
-
-
 class Recorder(Builder):
-    """Builds a program from torch operations. `parameters` are numbers, or tensors of one entry."""
+    """Builds a program from torch operations.
+
+    Attributes:
+        parameters: numbers and tensors, whose entries fill the slots in order.
+    """
 
     def __init__(self, dtype: torch.dtype, device: torch.device = _CPU) -> None:
         super().__init__()
         self.dtype, self.device, self.grad_enabled = dtype, device, torch.is_grad_enabled()
         self.parameters: list[float | Tensor] = []
         self._slots: dict[Any, int] = {}
+        self._filled = self._features = 0
 
     def copy(self) -> "Recorder":
         """One that goes on from here by itself."""
@@ -52,7 +59,8 @@ class Recorder(Builder):
         """Inside, the user's function of this name runs. Whatever goes wrong is untraceable."""
         try:
             before = self._generators()
-            yield
+            with eagerly():
+                yield
             if not all(map(torch.equal, before, self._generators())):
                 raise UntraceableError("is random")
         except UntraceableError as error:
@@ -68,7 +76,7 @@ class Recorder(Builder):
     def call(self, name: str, fn: Callable[..., Any], arguments: Sequence[Symbol]) -> list[Symbol]:
         """Record a function that takes and returns a value for each component."""
         with self.calling(name):
-            result = fn(*(TracedValue.of(self, argument.node) for argument in arguments))
+            result = fn(*(TracedValue.of(self, argument.node, Axes()) for argument in arguments))
             parts = per_component(name, result, len(arguments))
             for part in parts:
                 constant = name == "multiplier" and type(part) in (Tensor, nn.Parameter)
@@ -78,9 +86,29 @@ class Recorder(Builder):
                     raise UntraceableError(
                         "returns something that was not computed from u by torch"
                     )
+                if isinstance(part, TracedValue) and part.axes != Axes():
+                    raise UntraceableError("returns a tensor of another shape than u's")
             return [Symbol(self, self.real(self(part))) for part in parts]
 
+    def add(self, node: Node) -> int:
+        if node.width > 1 and node.name != "parameter" and node not in self._numbers:
+            self._features += node.width
+        return super().add(node)
+
+    def check_size(self, width: int) -> None:
+        """Raise if the kernels should not take the program, with a new layer of this width."""
+        for count, limit, what in (
+            (len(self.nodes), MAX_NODES, "operations"),
+            (width, MAX_WIDTH, "features in a layer"),
+            (self._features, MAX_FEATURES, "features in all its operations"),
+            (self._filled, MAX_WEIGHTS, "weights"),
+        ):
+            if count > limit:
+                raise UntraceableError(f"has more than {limit} {what}")
+
     def op(self, name: str, *inputs: int) -> int:
+        if len({self.nodes[node].width for node in inputs} - {1}) > 1:
+            raise UntraceableError("combines different numbers of features")
         conditions = len(inputs) if name in ("and", "or", "not") else int(name == "where")
         if not all(map(self.is_mask, inputs[:conditions])):
             raise UntraceableError("uses a condition that does not depend on u")
@@ -97,12 +125,14 @@ class Recorder(Builder):
         if isinstance(operand, TracedValue):
             if operand.recorder is not self:
                 raise UntraceableError("keeps a value of u from an earlier call")
+            if operand.seen != operand.changes[0]:
+                raise UntraceableError(
+                    "changes a tensor in place, and then uses another view of it"
+                )
             return operand.node
         if isinstance(operand, numbers.Real):
-            key: Any = float(operand).hex()
             operand = float(operand)
         elif isinstance(operand, Tensor) and operand.numel() == 1 and not operand.is_complex():
-            key = (id(operand), operand._version) if not operand.is_inference() else object()
             if operand.ndim > 1 or not (operand.is_cpu or operand.device == self.device):
                 raise UntraceableError(f"uses a tensor of shape {tuple(operand.shape)}")
         else:
@@ -112,12 +142,29 @@ class Recorder(Builder):
         if on_host and math.isnan(operand.item() if isinstance(operand, Tensor) else operand):
             # The recording tensor holds NaN, so this also catches its values read by a back door.
             raise UntraceableError("uses a number that is NaN")
+        return self._parameter(operand)
+
+    def weights(self, tensor: Tensor) -> Symbol:
+        """A layer's matrix, or a number for each feature."""
+        plain = type(tensor) in (Tensor, nn.Parameter) and tensor.layout == torch.strided
+        if not (plain and tensor.numel()):
+            raise UntraceableError("has weights that are no plain tensor")
+        if (tensor.dtype, tensor.device) != (self.dtype, self.device):
+            raise UntraceableError(f"has weights in {tensor.dtype} on {tensor.device}, unlike u")
+        return Symbol(self, self._parameter(tensor))
+
+    def _parameter(self, given: float | Tensor) -> int:
+        key: Any
+        if not isinstance(given, Tensor):
+            key, width = given.hex(), 1
+        elif given.is_inference():  # it has no version to show that it is changed in place later
+            key, width, given = object(), given.numel(), given.clone()
+        else:
+            key, width = (id(given), given._version), given.numel()
         if key not in self._slots:
-            self._slots[key] = len(self.parameters)
-            # A tensor of inference mode has no version to show that it is changed in place later.
-            fleeting = isinstance(operand, Tensor) and operand.is_inference()
-            self.parameters.append(operand.clone() if fleeting else operand)
-        return self.add(Node("parameter", (), self._slots[key]))
+            self._slots[key], self._filled = self._filled, self._filled + width
+            self.parameters.append(given)
+        return self.add(Node("parameter", (), self._slots[key], width))
 
 
 @constant_table
@@ -126,17 +173,34 @@ def _unknown(dtype: torch.dtype) -> Tensor:
 
 
 class TracedValue(Tensor):
-    """Stands for the values of a node."""
+    """Stands for the values of a node.
+
+    Attributes:
+        axes: None if the caller keeps track of them, so that they must not change.
+        changes, seen: how often it or a view has been changed in place, and how many of those
+            changes its node shows.
+    """
 
     recorder: Recorder
     node: int
+    axes: Axes | None
+    changes: list[int]
+    seen: int
 
     @staticmethod
-    def of(recorder: Recorder, node: int) -> "TracedValue":
+    def of(recorder: Recorder, node: int, axes: Axes | None = None) -> "TracedValue":
         dtype = torch.bool if recorder.is_mask(node) else recorder.dtype
         traced = _unknown(dtype).as_subclass(TracedValue)
-        traced.recorder, traced.node = recorder, node
+        traced.recorder, traced.node, traced.axes = recorder, node, axes
+        traced.changes, traced.seen = [0], 0
         return traced
+
+    # Torch would refuse a `Shape` before it asks `__torch_function__`.
+    def reshape(self, *shape: Any, **named: Any) -> Any:
+        return self.__torch_function__(Tensor.reshape, (), (self, *shape), named)
+
+    def view(self, *shape: Any, **named: Any) -> Any:
+        return self.__torch_function__(Tensor.view, (), (self, *shape), named)
 
     @classmethod
     def __torch_function__(
@@ -150,27 +214,84 @@ class TracedValue(Tensor):
         if name in _HARMLESS:
             return super().__torch_function__(func, types, args, kwargs)
         plain, in_place = operation_name(func)
-        traced = [item for item in (*args, *kwargs.values()) if isinstance(item, TracedValue)]
-        if plain not in OPERATIONS or not traced:
+        given = [*args, *kwargs.values()]
+        given += [item for items in given if type(items) in (list, tuple) for item in items]
+        traced = [item for item in given if isinstance(item, TracedValue)]
+        shaped = bool(traced) and traced[0].axes is not None and not in_place
+        if shaped and name in ("shape", "size"):
+            shape, dims = Shape(_laid(traced[0].recorder, args[0])), given[1:]
+            return shape[dims[0]] if dims else shape
+        if not (traced and (plain in OPERATIONS or (shaped and plain in FUNCTIONS))):
             raise UntraceableError(f"uses {name}")
         recorder = traced[0].recorder
-        if len(recorder.nodes) > MAX_NODES:
-            raise UntraceableError(f"has more than {MAX_NODES} operations")
         if torch.is_grad_enabled() != recorder.grad_enabled:
             raise UntraceableError("has its own backward pass, or turns gradients off")
         in_place = kwargs.pop("inplace", False) or in_place
+        if in_place and not isinstance(args[0], TracedValue):
+            raise UntraceableError(f"uses {name} on a tensor that does not depend on u")
         try:
-            node = OPERATIONS[plain](recorder, *args, **kwargs)
+            if plain in FUNCTIONS:
+                return _on_features(recorder, plain, args, kwargs)
+            # The second tensor of a cast gives only its dtype.
+            operands = traced[:1] if plain in ("to", "type_as") else traced
+            result = _entry_by_entry(operands, plain, args, kwargs)
         except TypeError:
             raise UntraceableError(f"uses {name} with arguments that are not supported") from None
-        if node is None:  # an operation that returns its input itself
-            return args[0]
-        if not in_place:
-            return TracedValue.of(recorder, node)
-        if not isinstance(args[0], TracedValue):
-            raise UntraceableError(f"uses {name} on a tensor that does not depend on u")
-        args[0].node = node
+        if not in_place or result is args[0]:
+            return result
+        if recorder.nodes[result.node].width != recorder.nodes[args[0].node].width:
+            raise UntraceableError(f"uses {name} to change the number of features")
+        args[0].changes[0] += 1
+        args[0].node, args[0].seen = result.node, args[0].changes[0]
         return args[0]
+
+
+def _entry_by_entry(
+    traced: Sequence[TracedValue], name: str, args: Sequence[Any], kwargs: dict[str, Any]
+) -> Any:
+    recorder, axes = traced[0].recorder, traced[0].axes
+    if any(other.axes != axes for other in traced):
+        raise UntraceableError("combines tensors of different shapes, which mixes grid points")
+    widths = [recorder.nodes[recorder(item)].width for item in traced]
+
+    def operand(x: Any) -> Any:
+        if type(x) not in (Tensor, nn.Parameter) or x.ndim != 1 or len(x) == 1:
+            return x
+        widths.append(len(x))
+        return TracedValue.of(recorder, recorder.weights(x).node, axes)
+
+    if axes and axes.features and name not in ("to", "type_as"):
+        args, kwargs = [*map(operand, args)], {key: operand(x) for key, x in kwargs.items()}
+    node = OPERATIONS[name](recorder, *args, **kwargs)
+    recorder.check_size(max(widths))
+    if node is None:  # an operation that returns its input itself
+        return args[0]
+    return TracedValue.of(recorder, Symbol(recorder, node).spread(max(widths)).node, axes)
+
+
+def _laid(recorder: Recorder, given: Any) -> Any:
+    if type(given) in (list, tuple):
+        return type(given)(_laid(recorder, item) for item in given)
+    if not isinstance(given, TracedValue) or given.axes is None:
+        return given
+    return Laid(Symbol(recorder, recorder(given)), given.axes)
+
+
+def _on_features(recorder: Recorder, name: str, args: Any, kwargs: dict[str, Any]) -> Any:
+    def traced(result: Laid) -> TracedValue:
+        recorder.check_size(result.value.width)
+        made = TracedValue.of(recorder, result.value.node, result.axes)
+        if name in VIEWS:
+            made.changes, made.seen = args[0].changes, args[0].seen
+        return made
+
+    laid, named = _laid(recorder, args), {key: _laid(recorder, x) for key, x in kwargs.items()}
+    first = [*laid, *named.values()][0]
+    for x in first if type(first) in (list, tuple) else [first]:
+        if isinstance(x, Laid) and recorder.is_mask(x.value.node):
+            raise UntraceableError(f"uses {name} on a condition")
+    found = FUNCTIONS[name](recorder, *laid, **named)
+    return traced(found) if isinstance(found, Laid) else (*map(traced, found),)
 
 
 def _written_name(func: Any) -> str:

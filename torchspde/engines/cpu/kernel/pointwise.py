@@ -6,22 +6,24 @@ another.
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 
+from torchspde.engines.cpu.kernel.layers import Layer, add_outer, multiply
 from torchspde.engines.cpu.simd import elementary
 from torchspde.engines.cpu.simd.compiler import KINDS, callback
 from torchspde.engines.cpu.simd.control import loop
 from torchspde.engines.cpu.simd.memory import Array, Variable
 from torchspde.engines.cpu.simd.values import Value, constant, halves, intrinsic, lanes_of, where
-from torchspde.engines.step.program import Program
+from torchspde.engines.step.program import Node, Program, is_mask
 
 _OPERATIONS: dict[str, Callable[..., Value]] = {
     **{name: getattr(operator, name) for name in "add sub mul neg abs lt le eq".split()},  # noqa: SIM905
     **{name: getattr(elementary, name) for name in "exp expm1 log log1p tanh sigmoid".split()},  # noqa: SIM905
     "div": operator.truediv,
+    "erfc": elementary.erfc,
     "pow": elementary.power,
     "sqrt": lambda a: intrinsic("sqrt", a),
     "maximum": lambda a, b: where((a > b) | (a != a), a, b),
@@ -32,6 +34,9 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
     "or": operator.or_,
     "not": operator.invert,
 }
+# A wide node of these is computed anew in each loop that needs it, and others are stored.
+_CHEAP = {"parameter", "number", "add", "sub", "mul", "neg", "abs", "where", "detach", "outer"}
+_BATCH = 4  # entries whose outer products are added at once: a matrix's sums exceed the cache
 
 
 class _Call:
@@ -40,43 +45,142 @@ class _Call:
     def __init__(
         self, program: Program, kind: Any, entries: Value, parameters: Value, **arrays: Value
     ) -> None:
-        self.program, self.entries, self.zero = (
-            program,
-            entries,
-            constant(0, kind, 2 * lanes_of(kind)),
-        )
+        self.program, self.entries = program, entries
+        self.zero = constant(0, kind, 2 * lanes_of(kind))
         self.arrays = {name: Array(at, kind, self.zero.lanes) for name, at in arrays.items()}
-        slots = [int(node.literal) for node in program.nodes if node.name == "parameter"]
+        self.slots = Array(parameters, kind)
+        slots = [int(n.literal) for n in program.nodes if n.name == "parameter" and n.width == 1]
         slots += [-1] * any(node.name == "time" for node in program.nodes)
-        self.parameters = {
-            slot: Array(parameters, kind)[slot].splat(self.zero.lanes) for slot in slots
-        }
+        self.parameters = {slot: self.slots[slot].splat(self.zero.lanes) for slot in slots}
 
     def array(self, name: str, place: int) -> Array:
         return self.arrays[name] + self.entries * place
 
-    def outputs(self, index: Value) -> list[Value]:
-        """The results for one entry. All loads come first, so they may be stored in place."""
-        values: list[Value] = []
-        angles: dict[int, tuple[Value, Value]] = {}
-        for name, inputs, literal in self.program.nodes:
-            if name in self.arrays:
-                value = self.array(name, int(literal))[index]
-            elif name == "parameter":
-                value = self.parameters[int(literal)]
-            elif name == "time":
-                value = self.parameters[-1]
-            elif name == "number":
-                value = self.zero.like(literal)
-            elif name in ("sin", "cos"):
-                # One reduction and one pair of polynomials serve both.
-                if inputs[0] not in angles:
-                    angles[inputs[0]] = elementary.sincos(values[inputs[0]])
-                value = angles[inputs[0]][name == "cos"]
+
+class _Points:
+    """A program's nodes at one entry of its arrays. All loads come first.
+
+    Args:
+        rooms: where some wide nodes must be stored.
+
+    Attributes:
+        values: those of the nodes of width 1.
+    """
+
+    def __init__(self, call: _Call, index: Value, rooms: dict[int, Layer]) -> None:
+        self.call, self.nodes, self._rooms = call, call.program.nodes, rooms
+        self.values: dict[int, Value] = {}
+        self._stored: dict[int, Layer] = {}
+        self._angles: dict[Any, tuple[Value, Value]] = {}
+        for number, node in enumerate(self.nodes):
+            name, inputs, literal, width = node
+            if name in call.arrays:
+                self.values[number] = call.array(name, int(literal))[index]
+            elif name in ("parameter", "time") and width == 1:
+                self.values[number] = call.parameters[int(literal) if name == "parameter" else -1]
+            elif name == "entry":
+                self.values[number] = self.stored(inputs[0]).values[int(literal)]
+            elif name == "total":
+                total = Variable(call.zero)
+                for feature in loop(self.nodes[inputs[0]].width):
+                    total.value += self.feature(inputs[0], feature)
+                self.values[number] = total.value
+            elif name == "pack":
+                packed = self._stored[number] = self._room(number)
+                for place, entry in enumerate(inputs):
+                    packed.values[place] = self.values[entry]
+            elif name in ("times", "transposed_times"):
+                matrix, x = call.slots + int(self.nodes[inputs[0]].literal), self.stored(inputs[1])
+                self._stored[number] = self._room(number)
+                multiply(self._stored[number], matrix, x, transposed=name != "times")
+            elif width == 1:
+                self.values[number] = self._computed(node, self.values, self._angles)
+            elif name not in _CHEAP and not is_mask(node):
+                self.stored(number)
+
+    def _computed(self, node: Node, values: dict[int, Value], angles: dict[Any, Any]) -> Value:
+        if node.name == "number":
+            return self.call.zero.like(node.literal)
+        operands = [values[operand] for operand in node.inputs]
+        if node.name not in ("sin", "cos"):
+            return _OPERATIONS[node.name](*operands)
+        if node.inputs not in angles:  # one reduction and one pair of polynomials serve both
+            angles[node.inputs] = elementary.sincos(*operands)
+        return angles[node.inputs][node.name == "cos"]
+
+    def feature(self, wanted: int, feature: Value) -> Value:
+        """One entry of a wide node."""
+        needed, values = {wanted}, dict(self.values)
+        for number in reversed(range(wanted + 1)):
+            if number in needed and number not in values and number not in self._stored:
+                needed.update(self.nodes[number].inputs)
+        for number in sorted(needed - values.keys()):
+            node = self.nodes[number]
+            if number in self._stored:
+                values[number] = self._stored[number].values[feature]
+            elif node.name == "parameter":
+                weight = self.call.slots[feature + int(node.literal)]
+                values[number] = weight.splat(self.call.zero.lanes)
             else:
-                value = _OPERATIONS[name](*(values[node] for node in inputs))
-            values.append(value)
-        return [self.zero if node is None else values[node] for node in self.program.outputs]
+                values[number] = self._computed(node, values, {})
+        return values[wanted]
+
+    def _room(self, number: int) -> Layer:
+        return self._rooms.get(number) or Layer.on_stack(self.call.zero, self.nodes[number].width)
+
+    def stored(self, number: int) -> Layer:
+        """All entries of a wide node."""
+        if number not in self._stored:
+            room = self._room(number)
+            for feature in loop(room.width):
+                room.values[feature] = self.feature(number, feature)
+            self._stored[number] = room
+        return self._stored[number]
+
+
+class _ParameterSums:
+    """Adds the results for the learnt parameters to a vector for each of their entries.
+
+    Attributes:
+        kept: the factors of outer products, for up to `_BATCH` entries.
+    """
+
+    def __init__(self, call: _Call, results: Sequence[int | None], sums: Array) -> None:
+        program, self._sums = call.program, sums
+        self._numbers: list[tuple[int, int, Variable]] = []
+        self._vectors: list[tuple[int, int]] = []
+        self._products: list[tuple[int, ...]] = []
+        for place, node in enumerate(results):
+            if node is None:
+                continue
+            if program.nodes[node].width == 1:
+                self._numbers.append((place, node, Variable(constant(0, sums.kind, sums.lanes))))
+            elif pairs := program.outer_products(node):
+                self._products += [(place, *pair) for pair in pairs]
+            else:
+                self._vectors.append((place, node))
+        factors = sorted({node for _, *pair in self._products for node in pair})
+        self.kept = {n: Layer.on_stack(call.zero, program.nodes[n].width, _BATCH) for n in factors}
+
+    def add(self, points: _Points) -> None:
+        """Take the results at one entry."""
+        for _, node, total in self._numbers:
+            total.value += operator.add(*halves(points.values[node]))
+        for node in self.kept:
+            points.stored(node)
+        for place, node in self._vectors:
+            for n in loop(points.nodes[node].width):
+                self._sums[place + n] += operator.add(*halves(points.feature(node, n)))
+
+    def add_products(self, count: Value) -> None:
+        """Add those of the entries that are kept."""
+        for place, left, right in self._products:
+            add_outer(self._sums + place, self.kept[left], self.kept[right], count)
+
+    def finish(self) -> None:
+        """Add the sums that were held in registers."""
+        for place, _, total in self._numbers:
+            self._sums[place] += total.value
 
 
 @functools.lru_cache(maxsize=256)
@@ -94,17 +198,27 @@ def compile_program(program: Program, dtype: torch.dtype, outputs: int, profiles
     ) -> None:
         arrays = {"input": source, "weight": work, "profile": fixed, "sums": sums}
         call = _Call(program, kind, entries, scalars, **arrays)
-        zero = constant(0, kind, lanes_of(kind))
-        totals = [Variable(zero) for _ in program.outputs[outputs + profiles :]]
-        for index in loop(entries):
-            found = call.outputs(index)
-            for place in range(outputs):
-                call.array("weight", place)[index] = found[place]
-            for place in range(profiles):
-                call.array("sums", place)[index] += found[outputs + place]
-            for total, share in zip(totals, found[outputs + profiles :], strict=True):
-                total.value += operator.add(*halves(share))
-        for place, total in enumerate(totals):
-            call.array("sums", profiles).view(lanes_of(kind))[place] += total.value
+        by_parameter = call.array("sums", profiles).view(lanes_of(kind))
+        learnt = _ParameterSums(call, program.outputs[outputs + profiles :], by_parameter)
+
+        def run(index: Value, rooms: dict[int, Layer]) -> None:
+            points = _Points(call, index, rooms)
+            for place, node in enumerate(program.outputs[: outputs + profiles]):
+                if place < outputs:
+                    value = call.zero if node is None else points.values[node]
+                    call.array("weight", place)[index] = value
+                elif node is not None:
+                    call.array("sums", place - outputs)[index] += points.values[node]
+            learnt.add(points)
+
+        for first in loop(0, entries, _BATCH if learnt.kept else 1):
+            if not learnt.kept:
+                run(first, {})
+                continue
+            count = where(entries - first < _BATCH, entries - first, _BATCH)
+            for n in loop(count):
+                run(first + n, {node: room.later(n) for node, room in learnt.kept.items()})
+            learnt.add_products(count)
+        learnt.finish()
 
     return callback(evaluate)

@@ -5,8 +5,9 @@ Each is accurate to a few units in the last place, and passes NaN and infinity o
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -57,7 +58,11 @@ def _polynomial(
     x: Value, series: Callable[[int], Fraction], low: float, high: float, terms: tuple[int, int]
 ) -> Value:
     """`terms` is how many are needed in single and in double precision."""
-    *rest, top = _economised(series, low, high, terms[x.kind == F64])
+    return _horner(x, _economised(series, low, high, terms[x.kind == F64]))
+
+
+def _horner(x: Value, coefficients: Sequence[float]) -> Value:
+    *rest, top = coefficients
     return functools.reduce(lambda total, c: total * x + c, reversed(rest), x.like(top))
 
 
@@ -160,10 +165,42 @@ def log1p(x: Value) -> Value:
     return where(exact, x, log(rounded) * (x / (rounded - 1)))
 
 
+# tanh(x)/x as a ratio in powers of x², fitted for the least relative error (2.4e-8) up to x = 9.1.
+_TANH_END = 9.1
+_TANH_NUMERATOR = (1.0, 0.13377501, 0.0034912918, 2.0534118e-05, 1.32429e-08)
+_TANH_DENOMINATOR = (1.0, 0.46710822, 0.025860919, 0.00032784234, 7.7324796e-07)
+
+
 def tanh(x: Value) -> Value:
     """The hyperbolic tangent."""
+    if x.kind == F32:  # half the operations of the other way, and a network does little else
+        square = where(x * x > _TANH_END**2, _TANH_END**2, x * x)
+        y = x * _horner(square, _TANH_NUMERATOR) / _horner(square, _TANH_DENOMINATOR)
+        y = where(y > 1, 1, y)
+        return where(y < -1, -1, y)
     grown = expm1(2 * where(abs(x) > 19.5, 19.5, abs(x)))
     return flip_sign(grown / (grown + 2), x.reinterpret())
+
+
+_ERFC_END = 6  # beyond it, erfc is below the rounding of 1
+
+
+@functools.cache
+def _scaled_erfc(degree: int) -> list[float]:
+    """exp(z²)·erfc z on [0, 6], in powers of y = (2z − 3)/(z + 3), which spans [−1, 1]."""
+
+    def scaled(y: Any) -> Any:
+        return np.array([math.exp(z * z) * math.erfc(z) for z in 3 * (1 + y) / (2 - y)])
+
+    chebyshev = np.polynomial.chebyshev
+    return [float(c) for c in chebyshev.cheb2poly(chebyshev.chebinterpolate(scaled, degree))]
+
+
+def erfc(x: Value) -> Value:
+    """1 − erf x, to absolute accuracy only."""
+    z = where(abs(x) > _ERFC_END, _ERFC_END, abs(x))
+    tail = exp(-(x * x)) * _horner((2 * z - 3) / (z + 3), _scaled_erfc(8 if x.kind == F32 else 17))
+    return where(x < 0, 2 - tail, tail)
 
 
 def sigmoid(x: Value) -> Value:

@@ -59,7 +59,7 @@ struct Job {
   Long blocks;                   // of a group
   double* totals;                // the adjoint's gradients, [groups, total_count, lanes]; zeroed
   Long total_count;
-  Long parameter_totals;  // where they begin, as [learnt parameters, members]
+  Long parameter_totals;  // where they begin, as [a thread's sums, members]
   LeadJob lead;
   Long keys[COMPONENTS];
   PathJob paths[PATHS];

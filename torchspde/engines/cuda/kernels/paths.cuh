@@ -189,7 +189,7 @@ INLINE void move_to_totals(Team& team, ParameterSums& sums) {
     });
   });
 #pragma unroll
-  for (int n = 0; n < LEARNT_PARAMETERS; ++n) {
+  for (int n = 0; n < PARAMETER_SUMS; ++n) {
     team.total(team.job.parameter_totals + Long(n) * team.size + team.member) += sums[n];
     sums[n] = 0;
   }

@@ -1,5 +1,6 @@
 // Taking a step. Its generated text is written in terms of `Mode` and `Point`.
 #pragma once
+#include "layers.cuh"
 #include "philox.cuh"
 #include "transforms.cuh"
 
@@ -114,8 +115,8 @@ INLINE void each_mode(Team& team, int step, Body body) {
   });
 }
 
-// A thread's share of the gradients of the learnt parameters.
-using ParameterSums = Real[LEARNT_PARAMETERS + 1];
+// A thread's share of the gradients of the learnt parameters: see parameter_sums.py.
+using ParameterSums = Real[PARAMETER_SUMS + 1];
 
 // A grid point. `number` counts the points in the order in which the last pass meets them.
 template <class Path, bool REVERSE, class Stage> struct Point : Moment<Path, REVERSE> {
@@ -123,21 +124,35 @@ template <class Path, bool REVERSE, class Stage> struct Point : Moment<Path, REV
   using Moment<Path, REVERSE>::team;
   ParameterSums& sums;
   unsigned number;
+  bool live;  // if not, the thread only helps its warp to add up gradients
   Real input[Stage::TAPED + 1], weight[Stage::INPUTS + 1], output[Stage::OUTPUTS + 1];
 
   INLINE Long along(int profile) const {
     return Long(profile) * Grid::POINTS + team.layout(Grid::ORDER + number);
   }
   INLINE Real profile(int place) const { return this->job().profiles[along(place)]; }
-  INLINE Real parameter(int slot) const { return team.parameters[slot]; }
+  INLINE Real parameter(int slot) const { return NETWORK ? *weights(slot) : team.parameters[slot]; }
+  INLINE const Real* weights(int slot) const {  // the alignment lets one load fetch several
+    return (const Real*)__builtin_assume_aligned(team.job.parameters, 16) + slot;
+  }
   INLINE Real time() const {
     return Real(double((team.job.first_step + this->step) / Path::STRIDE) * this->job().step_size);
   }
 
   INLINE void add_to_profile(int place, Real share) const {
-    team.total(this->job().profile_totals + along(place)) += this->cell() * share;
+    if (live) team.total(this->job().profile_totals + along(place)) += this->cell() * share;
   }
-  INLINE void add_to_parameter(int learnt, Real share) const { sums[learnt] += this->cell() * share; }
+  INLINE void add_to_parameter(int first, Real share) const {
+    if (live) sums[first] += this->cell() * share;
+  }
+  template <int WIDTH> INLINE void add_to_parameter(int first, const Real (&share)[WIDTH]) const {
+    const Real one[1] = {1};
+    add_to_parameter(first, one, share);
+  }
+  template <int ROWS, int COLUMNS>
+  INLINE void add_to_parameter(int first, const Real (&left)[ROWS], const Real (&right)[COLUMNS]) const {
+    add_outer(sums + first, left, right, this->cell(), live);
+  }
 };
 
 // The last pass of the synthesis, the program, and the first pass of the analysis.
@@ -150,12 +165,14 @@ INLINE void run_program(Moment<Path, REVERSE> now, ParameterSums& sums) {
   Team& team = now.team;
   const Real scale = now.cell() * Real(1.0 / VALUES);
   constexpr bool UNROLLED = GRIDS_IN_REGISTERS || (!GRIDS_IN_GLOBAL && ITEMS <= TEAM);
-  team.share<ITEMS, UNROLLED>([&](unsigned item, int) {
+  const auto run = [&](unsigned item, bool live) {
     Complex z[ARRAYS][RADIX] = {};
 #pragma unroll
     for (int a = 0; a < Stage::INPUTS; ++a) {
 #pragma unroll
-      for (int q = 0; q < RADIX; ++q) z[a][q] = team.grid(Stage::GRID + a, item * RADIX + q);
+      for (int q = 0; q < RADIX; ++q) {
+        if (live) z[a][q] = team.grid(Stage::GRID + a, item * RADIX + q);
+      }
       butterfly<1>(z[a]);
     }
 #pragma unroll
@@ -168,12 +185,12 @@ INLINE void run_program(Moment<Path, REVERSE> now, ParameterSums& sums) {
         if constexpr (ADJOINT) {
           const Long at = now.taped(Path::GRID_TAPE, Grid::POSITIONS, Stage::TAPE + a, position);
           if constexpr (REVERSE) inputs[a] = now.job().grid_tape[at];
-          else now.job().grid_tape[at] = inputs[a];
+          else if (live) now.job().grid_tape[at] = inputs[a];
         }
       }
-#pragma unroll
+#pragma unroll(NETWORK ? 1 : VALUES)
       for (int n = 0; n < VALUES; ++n) {
-        Point<Path, REVERSE, Stage> point{now, sums, position * VALUES + n};
+        Point<Path, REVERSE, Stage> point{now, sums, position * VALUES + n, live};
 #pragma unroll
         for (int a = 0; a < Stage::TAPED; ++a) point.input[a] = part(inputs[a], n);
 #pragma unroll
@@ -190,9 +207,13 @@ INLINE void run_program(Moment<Path, REVERSE> now, ParameterSums& sums) {
     for (int a = 0; a < Stage::OUTPUTS; ++a) {
       butterfly<-1>(z[a]);
 #pragma unroll
-      for (int q = 0; q < RADIX; ++q) team.grid(Stage::GRID + a, item * RADIX + q) = z[a][q];
+      for (int q = 0; q < RADIX; ++q) {
+        if (live) team.grid(Stage::GRID + a, item * RADIX + q) = z[a][q];
+      }
     }
-  });
+  };
+  if constexpr (NETWORK) team.share_by_warps<ITEMS>(run);
+  else team.share<ITEMS, UNROLLED>([&](unsigned item, int) { run(item, true); });
   team.wait();
 }
 

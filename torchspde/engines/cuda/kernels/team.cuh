@@ -6,8 +6,9 @@
 #pragma once
 #include "job.cuh"
 
-extern __shared__ Complex shared_grids[];
+extern __shared__ __align__(16) Complex shared_grids[];
 
+constexpr int WARP = 32;
 constexpr int SLOTS = (MODES + TEAM - 1) / TEAM;
 
 struct Team {
@@ -86,6 +87,15 @@ struct Team {
     } else {
 #pragma unroll 1
       for (unsigned item = member; item < COUNT; item += size) body(item, item);
+    }
+  }
+
+  // The same, but a warp stays together: a thread without an item is told that it is not live.
+  template <int COUNT, class Body> INLINE void share_by_warps(Body body) const {
+    const unsigned ahead = threadIdx.x % WARP / LANES;  // of the warp's first member
+#pragma unroll 1
+    for (unsigned item = member; item < COUNT + ahead; item += size) {
+      body(item < COUNT ? item : 0, item < COUNT);
     }
   }
 

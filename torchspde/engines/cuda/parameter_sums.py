@@ -1,0 +1,67 @@
+"""Where threads add up the gradients of learnt parameters. See kernels/layers.cuh."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from torchspde.engines.step.description import Adjoint
+from torchspde.engines.step.program import Program
+
+WARP = 32
+
+
+class Sums(NamedTuple):
+    """Those of a number, which each thread has; or of a matrix, whose columns a warp shares out.
+
+    Attributes:
+        first: its first place among a thread's sums.
+        turned: whether it is transposed, which gives more threads a column. A vector is one row.
+    """
+
+    first: int
+    rows: int
+    columns: int
+    turned: bool
+
+    @property
+    def stop(self) -> int:
+        """The place after its last."""
+        return self.first + self.rows * -(-self.columns // WARP)
+
+    def places(self) -> np.ndarray:
+        """Each entry's, in a warp's `[sums, threads]`."""
+        row, column = np.indices((self.rows, self.columns))
+        places = (self.first + column // WARP * self.rows + row) * WARP + column % WARP
+        return (places.T if self.turned else places).ravel()
+
+
+def _shape(program: Program, result: int) -> list[int]:
+    for pair in program.outer_products(result):
+        return [program.nodes[node].width for node in pair]
+    return [1, program.nodes[result].width]
+
+
+def parameter_sums(adjoints: Iterable[Adjoint]) -> dict[int, Sums]:
+    """The sums of the parameters that have a gradient, by their first slots."""
+    found: dict[int, Sums] = {}
+    stop = 0
+    for adjoint in adjoints:
+        for program, _, outputs in adjoint.stages:
+            results = program.outputs[len(outputs) + adjoint.learnt.profiles :]
+            for slot, result in zip(adjoint.learnt.parameters, results, strict=True):
+                if result is not None and slot not in found:
+                    rows, columns = _shape(program, result)
+                    found[slot] = Sums(stop, min(rows, columns), max(rows, columns), rows > columns)
+                    stop = found[slot].stop
+    return found
+
+
+def sources(sums: dict[int, Sums], slots: int) -> np.ndarray:
+    """Each slot's place among a warp's `[sums, threads]`, the totals of their rows, and a 0."""
+    count = max(own.stop for own in sums.values())
+    found = np.full(slots, count * (WARP + 1))
+    for slot, own in sums.items():
+        places = own.places() if own.columns > 1 else [count * WARP + own.first]
+        found[slot : slot + len(places)] = places
+    return found
