@@ -12,7 +12,10 @@ from torch.nn import functional
 from torch.nn.utils import parametrizations
 
 import torchspde as ts
+from torchspde.engines.base import Resolution, Settings
 from torchspde.engines.cpu.kernel.pointwise import compile_program
+from torchspde.engines.observers import Snapshots
+from torchspde.engines.solver import Solver
 from torchspde.engines.step.tracing import MAX_WIDTH
 
 
@@ -54,6 +57,7 @@ def corrected():
 
 def system():
     made = equation(ts.Periodic(2.5), lambda: Network(2, 6, 6, 2, way=tangled), components=2)
+    made.drift = lambda u, t: 0.3 * u * u.derivative()  # its number has a slot after the weights
     return ts.ExponentialEuler(made)
 
 
@@ -66,7 +70,7 @@ def normalised():
 CASES = {
     "one layer, in single precision": (lambda: reacting(1, 16, 1), 8, 4, torch.float32),
     "a multiplier with its slope": (corrected, 14, 6, torch.float64),
-    "a system": (system, 6, 4, torch.float64),
+    "a system with a drift": (system, 6, 4, torch.float64),
     "wider than a warp, with weight_norm": (normalised, (4, 6), (2, 4), torch.float64),
 }
 
@@ -98,6 +102,16 @@ def test_paths_and_the_gradients_of_all_weights_agree(name, engine):
         used, found = results(scheme, fine, coarse)
     assert used == engine
     assert_agree(found, scheme, fine, coarse, limit=2e-5 if dtype == torch.float32 else 1e-11)
+
+
+def test_a_gpu_gets_shorter_segments_of_a_network():
+    def segment_work(scheme):
+        with kernels():
+            engine = Solver(scheme.to(DEVICE), Snapshots(), Settings("fused")).engine
+            return engine.appetite([Resolution(8, 4)], False).segment_work
+
+    formula = ts.ExponentialEuler(equation(ts.Periodic(2.5)))
+    assert segment_work(formula) > 20 * segment_work(reacting(1, 32, 32, 1))
 
 
 def test_warps_add_up_gradients_of_grids_in_global_memory():

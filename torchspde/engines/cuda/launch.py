@@ -70,6 +70,7 @@ class CudaBackend:
         kernel = self.kernel(steps, resolutions, False, None)
         tape = self.kernel(steps, resolutions, True, learnt).tape_bytes()  # the longest
         slowness = -(-_PROCESSORS // self.gpu.limits.processors) * (spde.dtype.itemsize // 4) ** 4
+        slowness *= steps[0].effort
         team, lanes = kernel.placement.team, kernel.placement.lanes
         least = self.gpu.limits.processors * max(lanes, _BUSY_THREADS // team)
         if kernel.placement.grids_in == "global":  # several blocks share a sample

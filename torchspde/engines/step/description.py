@@ -21,6 +21,7 @@ from torchspde.model.axis import Series
 
 #: The series along each axis.
 Basis = tuple[Series, ...]
+_FEATURES_OF_A_STEP = 32  # or weights, that take as long as the noise and the transforms
 
 
 class Spectrum(NamedTuple):
@@ -62,6 +63,12 @@ class Step:
     components: int
     stages: tuple[Stage, ...]
     products: tuple[Product, ...]
+
+    @functools.cached_property
+    def effort(self) -> int:
+        """About how many steps with a short formula take as long. Only a network makes it more."""
+        widths = (node.width for stage in self.stages for node in stage.program.nodes)
+        return 1 + sum(width for width in widths if width > 1) // _FEATURES_OF_A_STEP
 
     def sum_for(self, target: Spectrum) -> list[Product]:
         """The products that make up an input or a change."""
