@@ -44,7 +44,8 @@ INTERNAL = {
     "PathDataset": "batches",
     "Resolution": "cells check_couples_with checked",
     "Run": "budget description load_state_dict policy source",
-    "SPDE": "each field linear_and_additive modes padded react state_dtype state_shape system",
+    "SPDE": "each field linear_and_additive modes padded react sample_states state_dtype "
+    "state_shape system",
     "Scheme": "check_equation rows tables",
     "Statistic": "allows_for_beyond lag modes of_beyond of_data of_model",
 }

@@ -22,6 +22,7 @@ from torchspde.noise.streams import Stream
 
 _LOOSE_PIECES = 64  # pieces are joined once there are this many
 _SEARCH_STEPS = 256
+_GIVEN_ROWS = 256  # given states are split, so that a chunk's gradient is not as large as all
 _SEGMENT_BYTES = 2**14  # the objects around one path's segment in a graph
 _MOMENT_COPIES = 4  # of what is kept of a sample, while its moments are taken in float64
 _REMEDY = (
@@ -36,6 +37,9 @@ Pieces = list[list[Observation]]
 class Paths:
     """The paths that one stream drives at a few resolutions, the finest first.
 
+    Args:
+        initial: each sample's state on the finest grid, in place of the equation's.
+
     Attributes:
         work: grid points times steps, over the paths of one sample.
         label: what errors call these paths.
@@ -43,7 +47,12 @@ class Paths:
     """
 
     def __init__(
-        self, solver: Solver, resolutions: Sequence[Resolution], stream: Stream, label: str
+        self,
+        solver: Solver,
+        resolutions: Sequence[Resolution],
+        stream: Stream,
+        label: str,
+        initial: Tensor | None = None,
     ) -> None:
         self.solver, self.resolutions, self.stream, self.label = solver, resolutions, stream, label
         self.watch: Callable[[], None] = lambda: None
@@ -54,7 +63,9 @@ class Paths:
         self._tables = list(map(solver.tables, resolutions, self._strides))
         self._means = [solver.initial(points) for points, _ in resolutions]
         self._spread = solver.spread(finest.points)
-        starts = self._means if self._spread is None else [*self._means, self._spread]
+        self._given = () if initial is None else initial.split(_GIVEN_ROWS)
+        own = self._means if self._spread is None else [*self._means, self._spread]
+        starts = self._given or own
         self._learns_start = any(tensor.requires_grad for tensor in starts)
         learnt = [tensor for tensor in (*self._tables, *starts) if tensor.requires_grad]
         self._learns = bool(learnt)
@@ -218,11 +229,16 @@ class Paths:
 
     def _initial(self, samples: range) -> list[Tensor]:
         spde, use = self.solver.spde, self.solver.capture.use
-        if self._spread is None:
-            return [use(mean).expand(len(samples), *mean.shape) for mean in self._means]
         points = self.resolutions[0].points
-        z = normals(spde, self.stream.for_initial_state(), samples, range(1), points)
-        state = use(self._means[0]) + use(self._spread) * z[0]
+        if self._given:
+            first, skipped = divmod(samples.start, _GIVEN_ROWS)
+            parts = self._given[first : samples[-1] // _GIVEN_ROWS + 1]
+            state = torch.cat(list(map(use, parts)))[skipped : skipped + len(samples)]
+        elif self._spread is not None:
+            z = normals(spde, self.stream.for_initial_state(), samples, range(1), points)
+            state = use(self._means[0]) + use(self._spread) * z[0]
+        else:
+            return [use(mean).expand(len(samples), *mean.shape) for mean in self._means]
         return [state if n == points else spde.domain.resize(state, n) for n, _ in self.resolutions]
 
     def _first_pieces(self, states: Sequence[Tensor]) -> Pieces:

@@ -29,6 +29,7 @@ def simulate(
     seed: int | None = None,
     times: Any = None,
     *,
+    initial: Field | None = None,
     engine: str = "auto",
     chunk_size: int | None = None,
     memory_budget: int | None = DEFAULT_MEMORY_BUDGET,
@@ -42,6 +43,7 @@ def simulate(
     Args:
         seed: None draws one from torch's global generator.
         times: increasing times, each of which falls on a step.
+        initial: a state for each sample, `[samples]`, in place of the equation's.
         engine: "fused", "torch", or "auto" for the fused engine wherever it can serve.
         chunk_size: how many samples run at once; by default what suits the engine.
         memory_budget: the working memory, in bytes, that the backward pass may take; by
@@ -49,7 +51,7 @@ def simulate(
         higher_order: keep the whole autograd graph, which gives second derivatives.
     """
     settings = Settings(engine, chunk_size, memory_budget, higher_order)
-    return _simulate(scheme, [(points, steps)], samples, seed, times, settings)[0]
+    return _simulate(scheme, [(points, steps)], samples, seed, times, initial, settings)[0]
 
 
 def simulate_pair(
@@ -60,6 +62,7 @@ def simulate_pair(
     seed: int | None = None,
     times: Any = None,
     *,
+    initial: Field | None = None,
     engine: str = "auto",
     chunk_size: int | None = None,
     memory_budget: int | None = DEFAULT_MEMORY_BUDGET,
@@ -71,20 +74,28 @@ def simulate_pair(
     number of steps or half of it. The other arguments are those of `simulate`.
     """
     settings = Settings(engine, chunk_size, memory_budget, higher_order)
-    first, second = _simulate(scheme, [fine, coarse], samples, seed, times, settings)
+    first, second = _simulate(scheme, [fine, coarse], samples, seed, times, initial, settings)
     return first, second
 
 
 def _simulate(
-    scheme: Scheme, pairs: Sequence[Any], samples: int, seed: Any, times: Any, settings: Settings
+    scheme: Scheme,
+    pairs: Sequence[Any],
+    samples: int,
+    seed: Any,
+    times: Any,
+    initial: Any,
+    settings: Settings,
 ) -> list[Field]:
     spde = check_scheme(scheme).spde
     resolutions = [Resolution.checked(pair, spde.domain) for pair in pairs]
     resolutions[0].check_couples_with(resolutions[-1])
     everything = range(checks.integer("samples", samples, maximum=MAX_SAMPLES))
+    if initial is not None:
+        initial = spde.sample_states(initial, len(everything), resolutions[0].points)
     seed = resolve_seed(seed)
     solver = Solver(scheme, Snapshots(times=times), settings, [points for points, _ in resolutions])
-    paths = Paths(solver, resolutions, Stream(seed), "The path")
+    paths = Paths(solver, resolutions, Stream(seed), "The path", initial)
     batch = Batch(paths, everything)
     results: list[Tensor] = []
     with OneWait():

@@ -146,19 +146,54 @@ class _FromField(Coefficients):
                 f"The initial Field has shape {tuple(field.shape)}, but must be one function. "
                 "Index a sample first, as in field[0]."
             )
-        if field.basis != field.domain:
-            field = Field.from_values(field.values(), field.domain)
-        lift = field.domain.lift(field.points, field.device)
-        super().__init__(field.domain.without_lift(field.coefficients - lift))
+        super().__init__(_on_modes(field))
         self.domain = field.domain
 
     def project(self, modes: Wavenumbers) -> Tensor:
-        if modes.domain != self.domain:
-            raise ValueError(
-                f"The initial Field is on {self.domain}, but the equation on {modes.domain}. "
-                "To stretch it, pass Values(field.values())."
-            )
+        _check_domain(self.domain, modes.domain)
         return super().project(modes)
+
+
+def _on_modes(field: Field) -> Tensor:
+    """The coefficients of a field, less the line between the walls."""
+    if field.basis != field.domain:
+        field = Field.from_values(field.values(), field.domain)
+    lift = field.domain.lift(field.points, field.device)
+    return field.domain.without_lift(field.coefficients - lift)
+
+
+def _check_domain(given: Domain, wanted: Domain) -> None:
+    if given != wanted:
+        raise ValueError(
+            f"The initial Field is on {given}, but the equation on {wanted}. To stretch it, pass "
+            "Field.from_values(field.values(), spde.domain)."
+        )
+
+
+def sample_states(field: Any, modes: Wavenumbers, shape: tuple[int, ...]) -> Tensor:
+    """In double precision, a state for each sample. `shape` is (samples, components?)."""
+    domain, system = modes.domain, len(shape) > 1
+    if not isinstance(field, Field):
+        raise ValueError(
+            f"initial must be a Field with a state for each sample, not a {type(field).__name__}. "
+            "Make one with Field.from_values(values, spde.domain), or give it to the SPDE."
+        )
+    _check_domain(field.domain, domain)
+    if field.times is not None:
+        raise ValueError("initial has an axis of times. Choose one, as in field[:, -1].")
+    if field.system != system or tuple(field.shape) not in (shape, shape[1:]):
+        kind = "a system" if system else "no system"
+        raise ValueError(
+            f"initial has shape {tuple(field.shape)} and system={field.system}, but must be {kind} "
+            f"of shape {shape}: a state for each sample. Set samples= to the number of states."
+        )
+    given = domain.resize(_on_modes(field).to(modes.like.device), modes.points)
+    if not given.is_meta and not given.isfinite().all():
+        sample = given.isfinite().expand(*shape, *given.shape[-domain.ndim :]).logical_not()
+        raise ValueError(f"The initial state of sample {sample.nonzero()[0, 0]} is not finite.")
+    given = domain.admissible(modes.symmetric("The initial coefficient", given, _NOT_REAL))
+    states = given + domain.lift(modes.points, given.device)
+    return states.expand(*shape, *states.shape[-domain.ndim :])
 
 
 class GaussianField(InitialState):

@@ -15,7 +15,7 @@ from torchspde.model import terms
 from torchspde.model.domain import Domain, Points, check_domain, sizes
 from torchspde.model.evaluation import Wavenumbers, as_function, evaluate
 from torchspde.model.field import Field
-from torchspde.model.initial import InitialState, as_initial, project
+from torchspde.model.initial import InitialState, as_initial, project, sample_states
 from torchspde.model.precision import full_precision
 from torchspde.model.spectra import as_spectrum
 from torchspde.model.waits import OneWait
@@ -292,6 +292,12 @@ class SPDE(nn.Module):
             rate = joined("decay", lambda fn: evaluate("decay", fn, origin, "k", True).real)
             initial, forcing = initial + lift, -rate * domain.without_lift(lift)
         return Modes(domain, decay, noise, initial, spread, forcing)
+
+    def sample_states(self, field: Any, samples: int, points: Points) -> Tensor:
+        """A user's field as a state for each sample, on a grid."""
+        at = Wavenumbers(self.domain, points, self._like.to(self.dtype))
+        shape = (samples, *(self.components,) * self.system)
+        return sample_states(field, at, shape).to(self.state_dtype)
 
     def react(self, values: Tensor) -> Tensor:
         """The reaction at grid values, `[batch, component?, *points]`, checked."""
