@@ -171,6 +171,18 @@ def test_differences_that_change_sign_are_no_sign_of_a_small_bias():
             assert abs(mlmc(0.06, max_levels=count).mean.item() + 4) > 0.06
 
 
+def test_a_moment_loss_refines_its_steps_until_they_resolve_the_decay():
+    """With λh ≫ 1 the variance is 1/300 on every level, and the equation's is 1/200."""
+    spde = ts.SPDE(CIRCLE, 200.0, lambda u: 100 * u, ts.MaternNoise(1.0, 1e3, learn="amplitude"))
+    draws = np.random.default_rng(0).normal(size=(1000, 1)) / math.sqrt(200)
+    data = ts.Observations(np.repeat(draws, 4, 1), CIRCLE)
+    loss = ts.MomentLoss(ts.ExponentialEuler(spde), data, lambda u: u.mean() ** 2)
+    loss(0)
+    found = ts.MLMC(ts.ExponentialEuler(spde), squared_norm)
+    finest = found(plan=ts.Plan(loss.plan.levels[-1:], [2**13]), seed=0)
+    assert finest.mean.item() == pytest.approx(1 / 200, rel=0.07)
+
+
 def test_the_exact_answers_of_the_study_are_those_of_the_schemes():
     kinds = set()
     for seed in range(150):

@@ -86,7 +86,7 @@ def checkpoints(*names):
     return pytest.mark.parametrize("path", paths, ids=lambda path: str(path.relative_to(STORED)))
 
 
-@checkpoints("stopped/mlmc", "stopped/mimc_sobol")
+@checkpoints("stopped/mlmc", "stopped/mlmc_with_paths", "stopped/mimc_sobol")
 def test_a_stored_estimate_carries_on_with_samples_that_are_still_the_seeds(path, tmp_path):
     result, held = resumed(path, tmp_path)
     assert result["converged"] and result["work"] > held["run"]["work"] > 0

@@ -107,13 +107,12 @@ class Lattice:
         pairs = zip(self.ladders, _coordinates(level, self.mixed), strict=True)
         return tuple(rungs.index(value) for rungs, value in pairs)
 
-    def term(self, position: Position, start: Position | None = None) -> Index:
-        """The term at a position, in a sum that begins at `start`.
+    def term(self, position: Position) -> Index:
+        """The term at a position.
 
         A term has one name however it came about, so its samples serve every sum that has it.
         """
-        start = start or (0,) * len(position)
-        moves = [n > first for n, first in zip(position, start, strict=True)]
+        moves = [n > 0 for n in position]
         if not any(moves):
             return Index(self.resolution(position))
         below = tuple(n - move for n, move in zip(position, moves, strict=True))
