@@ -186,6 +186,15 @@ def test_rounding_cannot_grow_into_a_complex_field_where_modes_are_unstable():
     torch.testing.assert_close(u.norm() ** 2, 25 * u.values().square().mean((1, 2)))
 
 
+@pytest.mark.parametrize("name", ["reaction", "drift"])
+def test_a_linear_instability_is_named_and_taming_is_not_advised(name):
+    term = {"reaction": lambda u: -1e6 * u, "drift": lambda u, t: -1e6 * u}[name]
+    spde = ts.SPDE(ts.Periodic(), 0.0, initial=1.0, **{name: term})
+    with pytest.raises(ts.DivergenceError, match=f"the {name} .* to the decay") as caught:
+        ts.simulate(ts.ExponentialEuler(spde), 4, 16, engine="torch")
+    assert "tamed" not in str(caught.value)
+
+
 @pytest.mark.parametrize("term", [{"reaction": lambda u: -(u**3)}, {"drift": lambda u, t: -(u**3)}])
 def test_taming_prevents_overflow_and_vanishes_with_the_step(term):
     spde = ts.SPDE(ts.Periodic(), 0.0, initial=10.0, **term).double()

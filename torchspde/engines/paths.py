@@ -19,16 +19,13 @@ from torchspde.errors import DivergenceError, is_out_of_memory
 from torchspde.model.time_loop import time_loop
 from torchspde.model.waits import later
 from torchspde.noise.streams import Stream
+from torchspde.schemes.divergence import remedy
 
 _LOOSE_PIECES = 64  # pieces are joined once there are this many
 _SEARCH_STEPS = 256
 _GIVEN_ROWS = 256  # given states are split, so that a chunk's gradient is not as large as all
 _SEGMENT_BYTES = 2**14  # the objects around one path's segment in a graph
 _MOMENT_COPIES = 4  # of what is kept of a sample, while its moments are taken in float64
-_REMEDY = (
-    "Start from more steps, or give the scheme tamed=True. "
-    "Check that the equation is defined for every value and does not blow up by itself."
-)
 
 # For each path, what the observer has kept so far.
 Pieces = list[list[Observation]]
@@ -294,6 +291,9 @@ class Paths:
             with time_loop(self.solver.spde.device):
                 raise self._late_divergence(last, tables)
 
+    def _remedy(self) -> str:
+        return remedy(self.solver.spde, self.solver.scheme.tamed)
+
     @torch.no_grad()
     def _late_divergence(self, last: Segment, tables: Sequence[Tensor]) -> DivergenceError:
         """Run the segments again, to find the one that fails."""
@@ -306,7 +306,7 @@ class Paths:
             states = [kept[:, -1] for kept in saved]
         return DivergenceError(
             f"{self.label} ({self.resolutions[0]}) diverged: one of the samples {last.samples[0]} "
-            f"to {last.samples[-1]} is not finite, or finite only by rounding. {_REMEDY}"
+            f"to {last.samples[-1]} is not finite, or finite only by rounding. {self._remedy()}"
         )
 
     @torch.no_grad()
@@ -335,7 +335,7 @@ class Paths:
             states = [kept[:, -1] for kept in history]
         return DivergenceError(
             f"{self.label} ({self.resolutions[path]}) diverged: sample {segment.samples[row]} is "
-            f"not finite after step {step}. {_REMEDY}"
+            f"not finite after step {step}. {self._remedy()}"
         )
 
 

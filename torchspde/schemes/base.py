@@ -16,6 +16,7 @@ from torchspde.model.terms import check_diagonal_multiplier
 from torchspde.model.time_loop import time_loop
 from torchspde.noise.addresses import addresses
 from torchspde.noise.streams import MAX_STEPS, Stream, resolve_seed
+from torchspde.schemes.divergence import remedy
 from torchspde.schemes.step import Rows, Stepper, corrects
 
 
@@ -177,7 +178,7 @@ class Scheme(nn.Module):
             sample = int((~u.isfinite()).flatten(1).any(1).nonzero()[0])
             raise DivergenceError(
                 f"The path with {describe(points)} points and {steps} steps diverged: sample "
-                f"{sample} is not finite at the final time. Use more steps, or tamed=True."
+                f"{sample} is not finite at the final time. {remedy(spde, self.tamed)}"
             )
         return u
 

@@ -1,0 +1,46 @@
+"""What to advise when a path diverges, which depends on how fast the terms grow."""
+
+import torch
+
+from torchspde.model import terms
+from torchspde.model.spde import SPDE
+
+_CHECK = "Check that the equation is defined for every value and does not blow up by itself."
+
+
+@torch.no_grad()
+def remedy(spde: SPDE, tamed: bool) -> str:
+    """Taming changes the equation on long steps, so it is no cure for a linear instability."""
+    names = [name for name in ("reaction", "drift") if getattr(spde, name) is not None]
+    growths = {name: _growth(spde, name) for name in names}
+    if not tamed and (faster := [name for name in names if growths[name] > 3]):
+        return (
+            f"Start from more steps or, since the {faster[0]} grows faster than linearly, give "
+            f"the scheme tamed=True. {_CHECK}"
+        )
+    if names and all(1 / 3 < growth < 3 for growth in growths.values()):
+        return (
+            f"Start from more steps or, since the {' and the '.join(names)} "
+            f"grow{'s' * (len(names) == 1)} only linearly, move the linear part to the decay. "
+            f"{_CHECK}"
+        )
+    return f"Start from more steps. {_CHECK}"
+
+
+def _growth(spde: SPDE, name: str) -> float:
+    """How much faster than linearly a term grows over two decades; NaN if that is unknown."""
+    domain, grid = spde.domain, (8,) * spde.domain.ndim
+    shape = (2, *[spde.components] * spde.system, *grid)
+    values = torch.arange(torch.Size(shape).numel(), dtype=spde.dtype, device=spde.device)
+    values, sizes = values.square().sin().view(shape), []
+    try:
+        for scale in (1e2, 1e4):
+            if name == "reaction":
+                found = terms.pointwise(spde, name, scale * values)
+            else:
+                states = domain.admissible(domain.analyse(scale * values))
+                found = terms.drift(spde, states, torch.zeros((), dtype=spde.dtype, device="cpu"))
+            sizes.append(found.abs().max() / scale)
+    except Exception:  # whatever a user's function raises outside its domain
+        return float("nan")
+    return float("inf") if sizes[1].isinf() else (sizes[1] / sizes[0]).item()
