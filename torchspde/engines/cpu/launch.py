@@ -76,8 +76,10 @@ class CpuBackend:
             sum(n * path.steps for n, path in zip(each, resolutions, strict=True)) / finest.steps
         )
         tape = finest.cells * spde.components + taped * (3 if learnt.all_rows else 1)
-        best = max(least, _CHUNK_WORK * -(-count // 2) // (values * finest.steps))
-        return Appetite(least, best, 0, int(count * VECTOR_BYTES * tape))
+        effort = steps[0].effort
+        best = max(least, _CHUNK_WORK * -(-count // 2) // (values * finest.steps * effort))
+        usual = Appetite(least, best, 0, int(count * VECTOR_BYTES * tape))
+        return usual._replace(segment_work=usual.segment_work // effort)
 
     def advance(
         self, steps: Sequence[Step], segment: Segment, inputs: Inputs
@@ -178,7 +180,8 @@ class _Layout:
         values = _values(paths[0].step, paths[0].grid.points)
         self.samples, self.lanes = samples, VECTOR_BYTES // dtype.itemsize
         vectors = -(-samples // self.lanes)
-        self.threads = threads.thread_count(vectors, vectors * self.lanes * span * values)
+        work = vectors * self.lanes * span * values * paths[0].step.effort
+        self.threads = threads.thread_count(vectors, work)
         width = min(_widest(values), vectors // self.threads)
         self.width = width = (
             max(1, min(width, _TAPE_POINTS // (values * span))) if learnt else width
