@@ -128,6 +128,11 @@ def test_only_the_rough_axis_is_refined():
     assert found.levels[-1].points[0] >= 64 and found.levels[-1].points[1] == 16
 
 
+def test_spectral_convergence_in_space_is_not_taken_for_errors_that_cancel():
+    scheme = ts.ExponentialEuler(ts.equations.allen_cahn(domain=ts.Periodic(1.0, 1.0)))
+    assert ts.MIMC(scheme, energy)(2**-9, seed=0, max_work=6e7).converged
+
+
 def test_a_gradient_meets_its_own_tolerance():
     q = torch.tensor(closed_forms.noise()[:4], dtype=torch.float32, requires_grad=True)
     c = torch.tensor(1.0, requires_grad=True)

@@ -151,7 +151,8 @@ class Direction:
         Half of it is all that is left at the rate 1/2, and all of it at the rate 1/3.
         """
         last = self.differences[-CONFIRMING:]
-        if statistics.irregular(self.evidence, self.order, allowed / 16):
+        fastest = self.order if self.has_time else math.inf  # spectral convergence has no rate
+        if statistics.irregular(self.evidence, fastest, allowed / 16):
             before, now = last[-2:]
             if now.signal - 2 * now.error > max(allowed / 16, before.mean_norm + 2 * before.error):
                 return math.inf  # past their turn, the means have yet to peak
