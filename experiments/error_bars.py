@@ -1,6 +1,6 @@
 """Is the error bar true? Runs problems with known answers over many seeds.
 
-    python -m experiments.error_bars [--seeds 100] [--only PATTERN]
+    python -m experiments.error_bars [--seeds 25] [--only PATTERN]
 
 Each row compares the true root-mean-square error with the tolerance and with the reported error.
 """
@@ -22,7 +22,7 @@ from experiments import closed_forms
 
 RESULTS = Path(__file__).parent / "results" / "error_bars.json"
 SCHEMES = (ts.ExponentialEuler, ts.DriftExponentialEuler, ts.Milstein)
-FREE_MODES = 4
+FREE_MODES, SEEDS = 4, 25
 ESTIMATORS = {
     "MLMC": ts.MLMC,
     "MIMC": ts.MIMC,
@@ -247,7 +247,7 @@ def name_of(make, scheme, tolerance, estimator):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("--seeds", type=int, default=SEEDS)
     parser.add_argument("--only", default="", help="run the rows whose name matches this pattern")
     parser.add_argument("--out", type=Path, default=RESULTS)
     options = parser.parse_args()

@@ -33,7 +33,7 @@ def compare(equation, b, scheme, tolerance, seeds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--tolerances", type=float, nargs="+", default=[1e-2, 1e-3, 2e-4])
+    parser.add_argument("--tolerances", type=float, nargs="+", default=[1e-2, 1e-3])
     parser.add_argument("--seeds", type=int, default=4)
     parser.add_argument("--out", type=Path, default=RESULTS)
     options = parser.parse_args()

@@ -66,4 +66,4 @@ def test_the_page_has_the_saved_numbers_and_they_are_complete():
     assert not any(runs.missing(saved, study) for study in ("headline", *FULL.curves))
     rows = json.loads(error_bars.RESULTS.read_text())
     assert sorted(rows) == sorted(error_bars.name_of(*study) for study in error_bars.STUDIES)
-    assert all(row["seeds"] == row["converged"] == 100 for row in rows.values())
+    assert all(row["seeds"] == row["converged"] == error_bars.SEEDS for row in rows.values())

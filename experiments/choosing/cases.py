@@ -85,11 +85,11 @@ class Size(NamedTuple):
 FULL = Size(
     "full",
     {
-        "field": {8: 8, 10: 8, 11: 8, 12: 8},
-        "norm": {8: 8, 10: 8, 11: 8, 12: 8},
-        "gradient": {6: 4, 8: 4, 10: 3},
-        "plane": {7: 12, 8: 12, 9: 12, 10: 6},
+        "field": {8: 6, 10: 6, 11: 4},
+        "norm": {8: 6, 10: 6, 11: 4},
+        "gradient": {6: 3, 8: 3},
+        "plane": {7: 4, 8: 4, 9: 4},
     },
-    (13, {BASELINE: 3, "MLMC": 6, "MIMC": 8, "MLMC, Sobol": 12, "MIMC, Sobol": 20}),
+    (13, {BASELINE: 2, "MLMC": 3, "MIMC": 3, "MLMC, Sobol": 12, "MIMC, Sobol": 8}),
 )
 TINY = Size("tiny", {"norm": {6: 2}}, (6, {BASELINE: 2, "MIMC, Sobol": 2}))

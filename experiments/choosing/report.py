@@ -112,7 +112,7 @@ def headline(results):
                 *(["1", "1"] if method == BASELINE else map(shown, gains)),
             ]
         )
-    header = "estimator,seeds,true error / ε,work,seconds,times less work,times faster"
+    header = "estimator,seeds,true error / ε,work,CPU seconds,times less work,times faster"
     return markdown(header.split(","), rows)
 
 

@@ -119,13 +119,13 @@ def _warm_adaptive(name):
     PROBLEMS[name].solver("MLMC")(0.05, seed=0)
 
 
-def measure(results, name, method, digits, repeat, clock):
+def measure(results, name, method, digits, repeat):
     truth, solve = reference(results, name)[0], _warm(name, method)
     plain = method == PLAIN
     request = {"plan": plain_plan(results, name, digits)} if plain else {"tolerance": 2.0**-digits}
-    began = clock()
+    began = time.process_time()
     found = solve(**request, seed=100 * digits + repeat)
-    seconds, error = clock() - began, (found.mean.detach() - truth).norm().item()
+    seconds, error = time.process_time() - began, (found.mean.detach() - truth).norm().item()
     return Run(error, found.rmse, found.work, seconds, found.converged or plain)
 
 
@@ -147,20 +147,19 @@ def missing(results, study):
 def run(results, studies, seconds=math.inf):
     """Run what the results lack. Nothing is begun after `seconds`.
 
-    The headline is timed by the wall clock on all threads, and the curves by the CPU time of one.
+    Runs are timed by the CPU time of one thread, which other processes disturb least.
     """
     deadline, threads = time.monotonic() + seconds, torch.get_num_threads()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ts.TorchSPDEWarning)  # a run that fails is recorded as such
         try:
+            torch.set_num_threads(1)
             for study in studies:
-                wall = study == "headline"
-                name, clock = ("field", time.perf_counter) if wall else (study, time.process_time)
-                torch.set_num_threads(threads if wall else 1)
+                name = "field" if study == "headline" else study
                 for method, digits, repeat in missing(results, study):
                     if time.monotonic() >= deadline:
                         return
-                    found = measure(results, name, method, digits, repeat, clock)
+                    found = measure(results, name, method, digits, repeat)
                     results.add(study, method, digits, found)
         finally:
             torch.set_num_threads(threads)
