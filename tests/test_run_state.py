@@ -274,10 +274,12 @@ def test_levels_that_were_saved_with_one_sample_still_get_their_pilot(kind):
     assert found.converged and min(found.plan.samples) >= 16
 
 
-def test_wide_grids_are_run_and_saved_a_few_paths_at_a_time(monkeypatch):
-    monkeypatch.setattr("torchspde.multilevel.run._STEP_COST", {"torch": 1})
+def test_wide_grids_are_run_and_saved_a_few_paths_at_a_time(monkeypatch, engine):
+    monkeypatch.setattr("torchspde.multilevel.run._STEP_COST", {engine: 1})
     spde = ts.SPDE(ts.Periodic(1.0, 1.0), 1.0, noise=ts.MaternNoise(1.0, 0.3))
-    run = ts.MLMC(ts.Milstein(spde), lambda u: u.mean(), [(256, 1)]).start(samples=[99], seed=0)
+    run = ts.MLMC(ts.Milstein(spde), lambda u: u.mean(), [(256, 1)], engine=engine).start(
+        samples=[99], seed=0
+    )
     run.step()
     run.step()
     assert [term["moments"]["count"] for term in run.state_dict()["terms"]] == [34]
