@@ -39,7 +39,7 @@ class Unresolved:
     def __init__(self, preview: Preview) -> None:
         self.preview, self.slopes, self.spectrum = preview, preview.slopes, preview.slopes.spectrum
         self._beyond, self._stiff = cache(self._shares_beyond), cache(self._shares_stiff)
-        self._aliasing = cache(self.slopes.aliasing)
+        self._aliasing, self._norm_and_error = cache(self.slopes.aliasing), cache(_norm_and_error)
 
     @cached_property
     def size(self) -> Size:
@@ -50,7 +50,7 @@ class Unresolved:
     def least_in_space(self, points: Points, size: Size) -> float:
         """A lower bound for the bias of a grid, which the last differences have refined."""
         change = self.preview.in_space(points)
-        found = _mean_norm(change, -_SURE)
+        found = self._mean_norm(change, -_SURE)
         if self.slopes.couples_modes:
             peaks = self.spectrum.missed_peaks(points)
             return max(found, peaks * size.total) if peaks <= PEAK else math.inf
@@ -72,7 +72,7 @@ class Unresolved:
             found = max(found, size.times((shares[0] ** 0.5, shares[1] ** 0.5)) / 2)
         # The reference grid's last doubling stands for all that lies beyond it.
         last = preview.in_space(self.spectrum.shells.grid(preview.size // 2))
-        return max(found, _mean_norm(change, 2) + 1.5 * _mean_norm(last, 0))
+        return max(found, self._mean_norm(change, 2) + 1.5 * self._mean_norm(last, 0))
 
     def in_time(self, level: Resolution, size: Size) -> float:
         """The bias from time scales shorter than the steps; infinite if a slope is one of them."""
@@ -84,7 +84,7 @@ class Unresolved:
         if change is not None and change.isinf().any():
             return math.inf
         if change is None or isinstance(self.spectrum.observer, Snapshots):
-            found = _mean_norm(change, -_SURE)
+            found = self._mean_norm(change, -_SURE)
         else:  # the groups see other times, at which a wave is off in other directions
             found = _rms(change)
         if self.slopes.scalar and not self.preview.hides(change):
@@ -105,7 +105,12 @@ class Unresolved:
         if change is None:
             return math.inf
         hidden = self.preview.resolution(level.points) if self.preview.hides(change) else 0.0
-        return max(least, _mean_norm(change, 2) + hidden)
+        return max(least, self._mean_norm(change, 2) + hidden)
+
+    def _mean_norm(self, means: Tensor | None, errors: float) -> float:
+        """The norm of the groups' mean, and so many standard errors; 0 if nothing is known."""
+        norm, error = (0.0, 0.0) if means is None else self._norm_and_error(means)
+        return max(0.0, norm + errors * error)
 
     def doubt(self, steps: int, size: Size) -> float:
         """What stiff modes may do through the other terms, which no preview shows."""
@@ -184,9 +189,5 @@ def _rms(means: Tensor) -> float:
     return means.square().sum(1).mean().sqrt().item()
 
 
-def _mean_norm(means: Tensor | None, errors: float) -> float:
-    """The norm of the groups' mean, and so many standard errors; 0 if nothing is known."""
-    if means is None:
-        return 0.0
-    error = (means.var(0).sum() / len(means)).sqrt()
-    return max(0.0, (means.mean(0).norm() + errors * error).item())
+def _norm_and_error(means: Tensor) -> tuple[float, float]:
+    return means.mean(0).norm().item(), (means.var(0).sum() / len(means)).sqrt().item()
