@@ -18,7 +18,7 @@ from torchspde.schemes.base import Scheme, check_scheme
 
 
 def steps_are_dear(spde: SPDE) -> bool:
-    """Whether only the torch engine solves an equation, so that a step has a large fixed cost.
+    """Whether an equation has a drift or several axes, so that its steps may cost far more.
 
     Decisions ask this, and not the engine in use, so that a seed gives one result on any engine.
     """
